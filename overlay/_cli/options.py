@@ -1,0 +1,62 @@
+"""Options that several commands share."""
+
+import argparse
+import math
+import os
+import re
+from collections.abc import Callable
+
+_PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
+
+
+def add_key_file(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--key-file",
+        metavar="FILE",
+        default=os.environ.get("TIGHTLINK_KEY_FILE") or None,
+        help="the overlay's key (default: $TIGHTLINK_KEY_FILE)",
+    )
+
+
+def add_json(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print JSON on standard output")
+
+
+def add_direction(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--direction",
+        choices=["down", "up"],
+        default="down",
+        help="down is towards this host (default: down)",
+    )
+
+
+def count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number above 0")
+    return int(text)
+
+
+def _quantity(unit: str, example: str) -> Callable[[str], float]:
+    def parse(text: str) -> float:
+        match = re.fullmatch(rf"(\d+\.?\d*|\.\d+)\s*([kmgt]?)(?:{unit})?", text.strip().lower())
+        value = float(match[1]) * _PREFIXES[match[2]] if match else 0.0
+        if not 0 < value < math.inf:
+            raise argparse.ArgumentTypeError(f"{text!r} is not {example}")
+        return value
+
+    return parse
+
+
+size = _quantity("b", "a size such as 500k, 5M or 2G")
+rate = _quantity("b/s|bps|bit", "a rate in bits a second, such as 800k or 50M")
+
+
+def seconds(text: str) -> float:
+    try:
+        value = float(text.removesuffix("s"))
+    except ValueError:
+        value = 0.0
+    if not 0 < value < math.inf:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number of seconds above 0")
+    return value

@@ -1,0 +1,35 @@
+"""Results go to standard output and messages to standard error."""
+
+import json
+import math
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+
+from _tightlink.text import printable
+
+
+def say(message: object) -> None:
+    """One line on standard error, safe whoever wrote it."""
+    print(f"tightlink: {printable(message, 1000)}", file=sys.stderr, flush=True)
+
+
+def print_json(result: Mapping[str, object]) -> None:
+    print(json.dumps(_finite(result), allow_nan=False), flush=True)
+
+
+def _finite(value: object) -> object:
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    if isinstance(value, Mapping):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return value
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Plain aligned columns, which survive a pipe and never cut a name short."""
+    lines = [[printable(cell) for cell in row] for row in (header, *rows)]
+    widths = [max(len(line[column]) for line in lines) for column in range(len(header))]
+    for line in lines:
+        print("  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip())

@@ -1,0 +1,1 @@
+"""Probe shapes, estimators, timed UDP and the packet simulator."""

@@ -1,0 +1,97 @@
+"""The one interface that every probing method is written against. Real peers and the simulator implement it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+
+#: The smallest probe, at the IP layer: IPv6 (40), UDP (8) and our own header (16).
+MIN_PACKET_BYTES = 64
+#: What one call of `Network.probe` may ask of one sender. Peers refuse more.
+MAX_ROUND_PACKETS = 20_000
+MAX_ROUND_S = 8.0
+
+
+@dataclass(frozen=True, eq=False)
+class Train:
+    """Packets from one host to another.
+
+    `offset_s` is when each should leave, counted from the start of the round, and never decreases.
+    Packets that are due together leave back to back, as fast as the host can send. Trains of one
+    sender are merged by offset, so nanosecond steps fix the order of a burst to several targets.
+    """
+
+    source: str
+    target: str
+    offset_s: Floats
+    size_bytes: Ints  # at the IP layer
+    hop_limit: Ints | None = None  # a packet with limit h crosses h links and no more; 0 is no limit
+
+    @classmethod
+    def paced(
+        cls, source: str, target: str, *, rate_bps: float, count: int, size_bytes: int, start_s: float = 0.0
+    ) -> "Train":
+        """Equal packets at an even rate. An infinite rate sends them back to back."""
+        offset_s = start_s + np.arange(count, dtype=np.float64) * (8 * size_bytes / rate_bps)
+        return cls(source, target, offset_s, np.full(count, size_bytes, dtype=np.int64))
+
+    def __len__(self) -> int:
+        return len(self.offset_s)
+
+    @property
+    def total_bytes(self) -> int:
+        return int(self.size_bytes.sum())
+
+
+@dataclass(frozen=True, eq=False)
+class Arrivals:
+    """What became of a train, packet by packet.
+
+    `sent_s` is on the sender's clock, taken before the sender's own queue, and `arrived_s` is on the
+    receiver's. The clocks differ by an unknown offset and skew, but within a round all the times that one
+    host reports are on one clock. `arrived_s` is NaN for a lost packet.
+    """
+
+    train: Train
+    sent_s: Floats
+    arrived_s: Floats
+    #: Packets that the receiving host's socket dropped during the round. If any, loss says nothing of the path.
+    host_drops: int = 0
+    #: False when a host has no kernel timestamps or no pacing process, so that single gaps are not to be trusted.
+    precise: bool = True
+
+
+@dataclass(frozen=True)
+class Route:
+    """What is known of a path before any train is sent."""
+
+    rtt_s: float
+    mtu_bytes: int
+
+
+class Network(Protocol):
+    """Hosts that send and time packets on request.
+
+    `route` and `probe` raise `HostError` when a host is dead, refuses, or reports nonsense. The other
+    hosts stay usable.
+    """
+
+    def now(self) -> float:
+        """Seconds on a clock that stands still while other clients have their turn."""
+
+    async def sleep(self, duration_s: float) -> None: ...
+
+    async def route(self, source: str, target: str) -> Route:
+        """Make the path ready for trains. Only the first call for a pair of hosts costs anything."""
+
+    async def probe(self, trains: Sequence[Train]) -> list[Arrivals]:
+        """One round: send all the trains against a common start, and wait until they have drained.
+
+        It costs the trains' own time and about one round trip. Senders are in step to a few milliseconds,
+        and a round with several senders is paced less finely than a round with one.
+        """
