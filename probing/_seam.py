@@ -60,9 +60,9 @@ class Arrivals:
     train: Train
     sent_s: Floats
     arrived_s: Floats
-    #: Packets that the receiving host's socket dropped during the round. If any, loss says nothing of the path.
+    #: Packets that the receiving socket dropped during the round. If any, loss says nothing of the path.
     host_drops: int = 0
-    #: False when a host has no kernel timestamps or no pacing process, so that single gaps are not to be trusted.
+    #: False when a host lacks kernel timestamps or a pacing process, so that single gaps mean little.
     precise: bool = True
 
 
@@ -92,6 +92,6 @@ class Network(Protocol):
     async def probe(self, trains: Sequence[Train]) -> list[Arrivals]:
         """One round: send all the trains against a common start, and wait until they have drained.
 
-        It costs the trains' own time and about one round trip. Senders are in step to a few milliseconds,
+        It costs the trains' own time and about one round trip. Senders are in step to a few ms,
         and a round with several senders is paced less finely than a round with one.
         """
