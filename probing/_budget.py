@@ -1,0 +1,126 @@
+"""What a measurement may cost, and the meter that holds it to that."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from _tightlink.errors import TightlinkError, UsageError
+from probing._seam import Arrivals, Network, Route, Train
+
+
+class BudgetError(TightlinkError):
+    """A round was not sent, because it would have cost more than is left."""
+
+
+@dataclass(frozen=True)
+class Budget:
+    """Limits on one measurement. Bytes and rates are those of the probes, at the IP layer."""
+
+    time_s: float = 3.0
+    size_bytes: int = 5_000_000
+    rate_bps: float = math.inf
+
+    def __post_init__(self) -> None:
+        for name, limit in (("time", self.time_s), ("size", self.size_bytes), ("rate", self.rate_bps)):
+            if not limit > 0:
+                raise UsageError(f"the {name} budget must be more than 0, not {limit}")
+
+
+DEFAULT = Budget()
+QUICK = Budget(time_s=1.0, size_bytes=600_000)
+
+
+class Meter:
+    """A `Network` that counts what is spent from now on, and sends no round that the budget cannot pay for.
+
+    Bytes and rates are known beforehand. A round's time is forecast from the rounds before it.
+    """
+
+    def __init__(self, network: Network, budget: Budget) -> None:
+        self.budget = budget
+        self.spent_bytes = 0
+        self.rounds = 0
+        self._network = network
+        self._started_s = network.now()
+        self._rtt_s = 0.0
+        self._overheads_s: list[float] = []
+
+    @property
+    def elapsed_s(self) -> float:
+        return self.now() - self._started_s
+
+    @property
+    def left_s(self) -> float:
+        return self.budget.time_s - self.elapsed_s
+
+    @property
+    def left_bytes(self) -> int:
+        return self.budget.size_bytes - self.spent_bytes
+
+    @property
+    def overhead_s(self) -> float:
+        """What a round is expected to take beyond the time that its trains need to pass."""
+        return max(self._rtt_s, float(np.median(self._overheads_s or [0.0])))
+
+    def fits(self, trains: Sequence[Train]) -> bool:
+        """Whether `probe` would send these trains."""
+        return self._refusal(trains) is None
+
+    def now(self) -> float:
+        return self._network.now()
+
+    async def sleep(self, duration_s: float) -> None:
+        await self._network.sleep(max(0.0, min(duration_s, self.left_s)))
+
+    async def route(self, source: str, target: str) -> Route:
+        route = await self._network.route(source, target)
+        self._rtt_s = max(self._rtt_s, route.rtt_s)
+        return route
+
+    async def probe(self, trains: Sequence[Train]) -> list[Arrivals]:
+        """As `Network.probe`, but raises `BudgetError` unless the trains fit."""
+        if refusal := self._refusal(trains):
+            raise BudgetError(refusal)
+        self.spent_bytes += sum(train.total_bytes for train in trains)
+        self.rounds += 1
+        started_s = self.now()
+        results = await self._network.probe(trains)
+        passing_s = max(_sending_s(trains), *map(_passing_s, results))
+        self._overheads_s.append(max(0.0, self.now() - started_s - passing_s))
+        return results
+
+    def _refusal(self, trains: Sequence[Train]) -> str | None:
+        if sum(train.total_bytes for train in trains) > self.left_bytes:
+            return f"the budget of {self.budget.size_bytes:,} bytes is spent"
+        if _sending_s(trains) + self.overhead_s > self.left_s:
+            return f"the budget of {self.budget.time_s:g} s is spent"
+        if math.isfinite(self.budget.rate_bps) and _too_fast(trains, self.budget.rate_bps):
+            return f"the probes need a rate above the budget of {self.budget.rate_bps / 1e6:g} Mb/s"
+        return None
+
+
+def _sending_s(trains: Sequence[Train]) -> float:
+    return max((float(train.offset_s[-1]) for train in trains if len(train)), default=0.0)
+
+
+def _passing_s(result: Arrivals) -> float:
+    arrived_s = result.arrived_s[np.isfinite(result.arrived_s)]
+    return (
+        float(result.train.offset_s[0]) + float(arrived_s.max()) - float(arrived_s.min())
+        if len(arrived_s)
+        else 0.0
+    )
+
+
+def _too_fast(trains: Sequence[Train], rate_bps: float) -> bool:
+    """Whether any sender puts two packets closer together than the smaller takes at this rate."""
+    for source in {train.source for train in trains}:
+        offset_s = np.concatenate([train.offset_s for train in trains if train.source == source])
+        size_bytes = np.concatenate([train.size_bytes for train in trains if train.source == source])
+        order = np.argsort(offset_s, kind="stable")
+        needed_s = 8 * np.minimum(size_bytes[order][1:], size_bytes[order][:-1]) / rate_bps
+        if (np.diff(offset_s[order]) < needed_s * (1 - 1e-6)).any():
+            return True
+    return False
