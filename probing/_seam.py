@@ -1,4 +1,4 @@
-"""The one interface that every probing method is written against. Real peers and the simulator implement it."""
+"""The one interface that every probing method is written against: peers and the simulator implement it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

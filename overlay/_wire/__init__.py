@@ -1,0 +1,1 @@
+"""Control connections: addresses, keys, TLS and frames. docs/protocol.md is the specification."""

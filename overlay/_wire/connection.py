@@ -1,0 +1,119 @@
+"""One TLS connection that carries frames.
+
+Messages of the errors raised here leave out the peer's name. Whoever knows it as the user typed it puts it
+in front.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Self
+
+import trio
+
+from _tightlink.errors import PeerError
+from _tightlink.text import printable
+from overlay._wire.address import Address
+from overlay._wire.frames import HEADER_BYTES, Message, body_length, decode_body, encode_frame
+
+VERSION = 1
+ID_BYTES = 16
+#: Until the hello has said who is there.
+HELLO_FRAME_BYTES = 4096
+#: Long enough for a few retransmissions on a slow path, short enough to name a dead peer within 10 s.
+REPLY_TIMEOUT_S = 6.0
+
+
+class ConnectionLost(PeerError):
+    """The connection closed, broke or fell silent."""
+
+
+class Refused(PeerError):
+    """A request was answered with an error. A handler raises this to send that answer."""
+
+    def __init__(self, code: str, reason: str) -> None:
+        super().__init__(code, reason)
+        self.code = code
+        self.reason = reason
+
+    def __str__(self) -> str:
+        return self.reason
+
+    def to_reply(self) -> dict[str, object]:
+        return {"error": self.code, "reason": self.reason}
+
+
+class Connection:
+    """One task may receive while others send. A cancelled `receive` loses nothing."""
+
+    def __init__(self, stream: trio.SSLStream[trio.SocketStream]) -> None:
+        self._stream = stream
+        self._socket = stream.transport_stream.socket
+        self._buffer = bytearray()
+        self._send_lock = trio.StrictFIFOLock()
+        self._call_lock = trio.StrictFIFOLock()
+        self.local_ip: str = self._socket.getsockname()[0]
+        self.remote_ip: str = self._socket.getpeername()[0]
+        #: Where the other side can be dialled, as a numeric address. None if it dialled us.
+        self.address: Address | None = None
+        #: Whether both sides hold the key.
+        self.member = False
+        #: The random number that the other peer goes by until it stops.
+        self.peer_id = b""
+        self.frame_limit_bytes = HELLO_FRAME_BYTES
+
+    async def send(self, fields: Mapping[str, object]) -> None:
+        frame = encode_frame(fields)
+        async with self._send_lock:
+            try:
+                await self._stream.send_all(frame)
+            except (trio.BrokenResourceError, trio.ClosedResourceError) as error:
+                raise ConnectionLost("closed the connection") from error
+
+    async def receive(self) -> Message:
+        await trio.lowlevel.checkpoint()
+        await self._fill(HEADER_BYTES)
+        end = HEADER_BYTES + body_length(bytes(self._buffer[:HEADER_BYTES]), self.frame_limit_bytes)
+        await self._fill(end)
+        body = bytes(self._buffer[HEADER_BYTES:end])
+        del self._buffer[:end]
+        return decode_body(body)
+
+    async def wait_readable(self) -> None:
+        """Return when the other side sends more, and raise `ConnectionLost` when it leaves."""
+        await self._fill(1)
+
+    async def _fill(self, size: int) -> None:
+        while len(self._buffer) < size:
+            try:
+                data = await self._stream.receive_some(1 << 16)
+            except (trio.BrokenResourceError, trio.ClosedResourceError) as error:
+                raise ConnectionLost("closed the connection") from error
+            if not data:
+                raise ConnectionLost("closed the connection")
+            self._buffer += data
+
+    async def call(self, op: str, *, within_s: float = REPLY_TIMEOUT_S, **fields: object) -> Message:
+        """Send a request and return its reply, or raise `Refused`."""
+        async with self._call_lock:
+            try:
+                with trio.move_on_after(within_s) as timer:
+                    await self.send({"op": op, **fields})
+                    reply = await self.receive()
+                if timer.cancelled_caught:
+                    raise ConnectionLost(f"stopped answering (no reply in {math.ceil(within_s)} s)")
+            except BaseException:
+                self.close()  # the reply may yet come, and would be taken for the next request's
+                raise
+        if "error" in reply:
+            raise Refused(printable(reply.text("error")), printable(reply.text("reason", default="refused")))
+        return reply
+
+    def close(self) -> None:
+        """At once: frames say where they end, so TLS's goodbye would add nothing."""
+        self._socket.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

@@ -1,0 +1,134 @@
+"""Frames: a four-byte big-endian length, then one msgpack map. No I/O here."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import msgpack
+
+from _tightlink.errors import PeerError
+
+HEADER_BYTES = 4
+MAX_FRAME_BYTES = 1 << 20
+# One byte of msgpack can become sixty of Python objects, so size alone does not bound memory.
+MAX_LIST = 4096
+MAX_ITEMS = 32_768
+MAX_DEPTH = 8
+
+_T = TypeVar("_T")
+_C = TypeVar("_C", list[Any], dict[str, Any])
+
+
+class ProtocolError(PeerError):
+    """The other side sent something that the protocol does not allow."""
+
+
+class Message:
+    """A decoded map. Each getter checks type and range; fields that nobody asks for are ignored."""
+
+    def __init__(self, fields: Mapping[str, object]) -> None:
+        self.fields = fields
+
+    def __contains__(self, key: str) -> bool:
+        return self.fields.get(key) is not None
+
+    def _get(self, key: str, kind: type[_T], default: _T | None = None) -> _T:
+        value = self.fields.get(key)
+        if value is None:
+            value = default
+        if type(value) is not kind:
+            raise _bad(key)
+        return value
+
+    def flag(self, key: str) -> bool:
+        """A missing flag is false."""
+        return self._get(key, bool, False)
+
+    def integer(self, key: str, low: int = 0, high: int = 2**63 - 1, *, default: int | None = None) -> int:
+        value = self._get(key, int, default)
+        if not low <= value <= high:
+            raise _bad(key)
+        return value
+
+    def number(
+        self, key: str, low: float = -1e18, high: float = 1e18, *, default: float | None = None
+    ) -> float:
+        value = self.fields.get(key)
+        value = float(value) if type(value) is int else self._get(key, float, default)
+        if math.isnan(value) or not low <= value <= high:
+            raise _bad(key)
+        return value
+
+    def text(self, key: str, limit: int = 1024, *, default: str | None = None) -> str:
+        """Not safe to show until it has been through `printable`."""
+        value = self._get(key, str, default)
+        if len(value) > limit:
+            raise _bad(key)
+        return value
+
+    def blob(self, key: str, size: int | None = None) -> bytes:
+        value = self._get(key, bytes)
+        if size is not None and len(value) != size:
+            raise _bad(key)
+        return value
+
+    def message(self, key: str) -> "Message":
+        return Message(self._get(key, dict))
+
+    def items(self, key: str, kind: type[_T]) -> list[_T]:
+        """A list whose items are all of one type."""
+        values = self._get(key, list)
+        if any(type(value) is not kind for value in values):
+            raise _bad(key)
+        return values
+
+    def messages(self, key: str) -> list["Message"]:
+        return [Message(fields) for fields in self.items(key, dict)]
+
+
+def _bad(key: str) -> ProtocolError:
+    return ProtocolError(f"sent a message whose {key!r} is missing or invalid")
+
+
+def encode_frame(fields: Mapping[str, object]) -> bytes:
+    body: bytes = msgpack.packb(fields)
+    return len(body).to_bytes(HEADER_BYTES, "big") + body
+
+
+def body_length(header: bytes, limit_bytes: int) -> int:
+    length = int.from_bytes(header, "big")
+    if length > limit_bytes:
+        raise ProtocolError(f"sent a frame of {length:,} bytes, over the limit of {limit_bytes:,}")
+    return length
+
+
+def decode_body(body: bytes) -> Message:
+    items = 0
+
+    def count(container: _C) -> _C:
+        nonlocal items
+        items += 1 + len(container)
+        if items > MAX_ITEMS:
+            raise ValueError("too many items")
+        return container
+
+    try:
+        fields = msgpack.unpackb(
+            body, list_hook=count, object_hook=count, max_array_len=MAX_LIST, max_map_len=MAX_LIST
+        )
+    except (ValueError, TypeError, OverflowError, RecursionError, msgpack.UnpackException):
+        raise ProtocolError("sent a frame that is not msgpack within the limits") from None
+    if not isinstance(fields, dict):
+        raise ProtocolError("sent a frame that is not a map")
+    _check_depth(fields)
+    return Message(fields)
+
+
+def _check_depth(fields: dict[str, object]) -> None:
+    level: list[Any] = [fields]
+    for _ in range(MAX_DEPTH):
+        values = (value for item in level for value in (item.values() if isinstance(item, dict) else item))
+        level = [value for value in values if isinstance(value, dict | list)]
+        if not level:
+            return
+    raise ProtocolError(f"sent a frame nested more than {MAX_DEPTH} deep")

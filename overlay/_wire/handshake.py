@@ -1,0 +1,144 @@
+"""From an address or an accepted socket to a `Connection` whose other side is known."""
+
+import contextlib
+import errno
+import itertools
+import os
+import socket
+import ssl
+
+import trio
+
+from _tightlink.errors import PeerError
+from overlay._wire.address import Address
+from overlay._wire.connection import ID_BYTES, VERSION, Connection, ConnectionLost, Refused
+from overlay._wire.frames import MAX_FRAME_BYTES, ProtocolError
+from overlay._wire.tls import Identity
+
+#: For the name, TCP, TLS and the hello together. It covers SYNs resent after 1 and 3 s.
+HANDSHAKE_TIMEOUT_S = 5.0
+_NEXT_ADDRESS_S = 0.25  # RFC 8305's connection attempt delay
+#: Segments that fit IPv6's smallest MTU, so that a tunnel which drops ICMP cannot stall the connection.
+_SEGMENT_BYTES = 1220
+_MAX_ADDRESSES = 8
+
+
+def tcp_socket(family: int) -> trio.socket.SocketType:
+    sock = trio.socket.socket(family, socket.SOCK_STREAM)
+    with contextlib.suppress(OSError, AttributeError):
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG, _SEGMENT_BYTES)
+    return sock
+
+
+async def dial(address: Address, identity: Identity, my_id: bytes, *, family: int = 0) -> Connection:
+    """Try each of the host's addresses, a moment apart, and keep the first that gets through the hello."""
+    connections: list[Connection] = []
+    errors: list[PeerError] = []
+
+    async def attempt(target: Address, failed: trio.Event) -> None:
+        try:
+            connections.append(await _dial_one(target, identity, my_id))
+            race.cancel_scope.cancel()
+        except PeerError as error:
+            errors.append(error)
+            failed.set()
+
+    silence = "the name was not resolved in time; check the spelling"
+    try:
+        with trio.move_on_after(HANDSHAKE_TIMEOUT_S):
+            targets = await _resolve(address, family)
+            silence = f"no answer on TCP port {address.port}; the host is down or a firewall blocks the port"
+            async with trio.open_nursery() as race:
+                for target in targets:
+                    failed = trio.Event()
+                    race.start_soon(attempt, target, failed)
+                    with trio.move_on_after(_NEXT_ADDRESS_S):
+                        await failed.wait()
+        if connections:
+            return connections.pop(0)
+    finally:
+        for spare in connections:
+            spare.close()
+    # What a peer said on one address tells more than silence on another.
+    raise min(errors, key=lambda error: isinstance(error, ConnectionLost), default=ConnectionLost(silence))
+
+
+async def _resolve(address: Address, family: int) -> list[Address]:
+    try:
+        found = await trio.socket.getaddrinfo(address.host, address.port, family, socket.SOCK_STREAM)
+    except (OSError, UnicodeError):
+        raise ConnectionLost("unknown host: the name does not resolve; check the spelling") from None
+    by_family: dict[int, list[Address]] = {}
+    for found_family, _, _, _, where in found:
+        scope = f"%{where[3]}" if len(where) == 4 and where[3] else ""
+        by_family.setdefault(found_family, []).append(Address(f"{where[0]}{scope}", address.port))
+    in_turn = itertools.chain.from_iterable(itertools.zip_longest(*by_family.values()))
+    return [target for target in in_turn if target][:_MAX_ADDRESSES]
+
+
+async def _dial_one(target: Address, identity: Identity, my_id: bytes) -> Connection:
+    with contextlib.ExitStack() as on_failure:
+        try:
+            sock = on_failure.enter_context(
+                tcp_socket(socket.AF_INET6 if ":" in target.host else socket.AF_INET)
+            )
+            await sock.connect(target)
+            stream = trio.SSLStream(trio.SocketStream(sock), identity.client_context, https_compatible=True)
+            connection = Connection(stream)
+            await stream.do_handshake()
+        except OSError as error:
+            if error.errno == errno.ECONNREFUSED:
+                reason = f"connection refused on TCP port {target.port}; is `tightlink serve` running there?"
+                raise ConnectionLost(reason) from None
+            raise ConnectionLost(f"cannot connect: {os.strerror(error.errno or 0).lower()}") from None
+        except trio.BrokenResourceError as error:
+            raise _explain_tls(error.__cause__, target) from None
+        reply = await connection.call("hello", version=VERSION, id=my_id)
+        if (version := reply.integer("version")) != VERSION:
+            raise ProtocolError(f"speaks protocol version {version}, and this release speaks {VERSION}")
+        connection.address = target
+        connection.member = identity.member
+        connection.peer_id = reply.blob("id", ID_BYTES)
+        connection.frame_limit_bytes = MAX_FRAME_BYTES
+        on_failure.pop_all()
+        return connection
+
+
+def _explain_tls(cause: BaseException | None, target: Address) -> PeerError:
+    if isinstance(cause, ssl.SSLCertVerificationError):
+        return Refused("key", "wrong key: the peer has another key, or none (then go without --key-file)")
+    if isinstance(cause, ssl.SSLError) and not isinstance(cause, ssl.SSLEOFError | ssl.SSLSyscallError):
+        return ProtocolError(f"what answers on TCP port {target.port} is not a tightlink peer")
+    return ConnectionLost("hung up at once: it has too many connections, or is not a tightlink peer")
+
+
+async def accept(
+    sock: trio.socket.SocketType, identity: Identity, my_id: bytes, *, guests: bool
+) -> Connection:
+    """The listening side of `dial`. The caller closes `sock`, whatever happens."""
+    with trio.move_on_after(HANDSHAKE_TIMEOUT_S):
+        try:
+            stream = trio.SSLStream(
+                trio.SocketStream(sock), identity.server_context, server_side=True, https_compatible=True
+            )
+            connection = Connection(stream)
+            await stream.do_handshake()
+        except (OSError, trio.BrokenResourceError) as error:
+            raise ConnectionLost("failed the TLS handshake") from error
+        connection.member = bool(stream.getpeercert(binary_form=True))
+        hello = await connection.receive()
+        try:
+            if hello.text("op") != "hello":
+                raise Refused("protocol", "expects a hello first")
+            if (version := hello.integer("version")) != VERSION:
+                raise Refused("version", f"speaks protocol version {VERSION}, not {version}")
+            if not (connection.member or guests):
+                raise Refused("guests", "serves members only; give the overlay's key with --key-file")
+        except Refused as refusal:
+            await connection.send(refusal.to_reply())
+            raise
+        connection.peer_id = hello.blob("id", ID_BYTES)
+        connection.frame_limit_bytes = MAX_FRAME_BYTES
+        await connection.send({"version": VERSION, "id": my_id})
+        return connection
+    raise ConnectionLost("was too slow to say hello")

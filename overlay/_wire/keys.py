@@ -1,0 +1,46 @@
+"""The overlay's key file: one line, `tightlink-key-1:` and 64 hexadecimal digits."""
+
+import os
+import re
+import secrets
+
+from _tightlink.errors import FileError
+from _tightlink.files import StrPath, read_text
+
+_VERSION = 1
+_SECRET_BYTES = 32
+
+
+def generate_key(path: StrPath) -> None:
+    """Write a new key that only its owner can read. An existing file is never replaced."""
+    name = os.fspath(path)
+    try:
+        descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+    except FileExistsError:
+        raise FileError(f"{name} already exists; a new key would lock out the old one's members") from None
+    except OSError as error:
+        raise FileError(f"cannot write {name}: {error.strerror}") from None
+    try:
+        with open(descriptor, "w") as file:
+            file.write(f"tightlink-key-{_VERSION}:{secrets.token_hex(_SECRET_BYTES)}\n")
+            file.flush()
+            os.fsync(descriptor)
+    except OSError as error:
+        os.unlink(path)
+        raise FileError(f"cannot write {name}: {error.strerror}") from None
+
+
+def read_key(path: StrPath) -> bytes:
+    """The secret. No message quotes the file, since even a damaged key is nearly the key."""
+    name = os.fspath(path)
+    if name.startswith("tightlink-key-") and ":" in name:
+        raise FileError("give the name of the key's file, not the key itself")
+    lines = (line.partition("#")[0] for line in read_text(path, 1 << 16).split("\n"))
+    match = re.fullmatch(r"tightlink-key-([0-9]{1,6}):(.*)", "".join("".join(lines).split()), re.IGNORECASE)
+    if match is None:
+        raise FileError(f"{name} is not a tightlink key; make one with `tightlink keygen`")
+    if int(match[1]) != _VERSION:
+        raise FileError(f"{name} is a version {match[1]} key; upgrade tightlink to use it")
+    if not re.fullmatch(f"[0-9a-fA-F]{{{2 * _SECRET_BYTES}}}", match[2]):
+        raise FileError(f"{name} is a damaged key; copy it again from the host that made it")
+    return bytes.fromhex(match[2])

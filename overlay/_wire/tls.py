@@ -1,0 +1,86 @@
+"""TLS 1.3 in which holding the overlay's key is the only identity.
+
+Every member derives the same Ed25519 key and self-signed certificate from the secret, and trusts that
+certificate alone.
+"""
+
+import datetime
+import functools
+import secrets
+import ssl
+import tempfile
+from pathlib import Path
+
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+
+
+class Identity:
+    """A member's, or with no secret a guest's."""
+
+    def __init__(self, secret: bytes | None) -> None:
+        self.member = secret is not None
+        # With no key a server still needs a certificate to encrypt with. Nobody trusts it.
+        seed = HKDF(hashes.SHA256(), 32, salt=None, info=b"tightlink tls 1").derive(
+            secret or secrets.token_bytes(32)
+        )
+        self._key = Ed25519PrivateKey.from_private_bytes(seed)
+        self._certificate = _certificate(self._key)
+
+    @functools.cached_property
+    def client_context(self) -> ssl.SSLContext:
+        context = _context(ssl.PROTOCOL_TLS_CLIENT)
+        if self.member:
+            self._present(context)
+            context.load_verify_locations(cadata=self._certificate)
+        else:
+            context.verify_mode = ssl.CERT_NONE
+        return context
+
+    @functools.cached_property
+    def server_context(self) -> ssl.SSLContext:
+        context = _context(ssl.PROTOCOL_TLS_SERVER)
+        context.num_tickets = 0
+        self._present(context)
+        if self.member:
+            context.load_verify_locations(cadata=self._certificate)
+            context.verify_mode = ssl.CERT_OPTIONAL  # guests bring none; a wrong one still fails
+        return context
+
+    def _present(self, context: ssl.SSLContext) -> None:
+        # `ssl` reads keys from files only, so the key touches the disk under a password that never does.
+        password = secrets.token_hex(32).encode()
+        key = self._key.private_bytes(
+            serialization.Encoding.PEM,
+            serialization.PrivateFormat.PKCS8,
+            serialization.BestAvailableEncryption(password),
+        )
+        with tempfile.TemporaryDirectory(prefix="tightlink-") as folder:
+            path = Path(folder, "identity.pem")
+            path.write_bytes(key + self._certificate.encode())
+            context.load_cert_chain(path, password=password)
+
+
+def _context(protocol: int) -> ssl.SSLContext:
+    context = ssl.SSLContext(protocol)
+    context.minimum_version = ssl.TLSVersion.TLSv1_3
+    context.check_hostname = False
+    return context
+
+
+def _certificate(key: Ed25519PrivateKey) -> str:
+    """Every field is fixed, and Ed25519 signs deterministically, so all members get the same bytes."""
+    name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "tightlink")])
+    certificate = (
+        x509.CertificateBuilder()
+        .subject_name(name)
+        .issuer_name(name)
+        .public_key(key.public_key())
+        .serial_number(1)
+        .not_valid_before(datetime.datetime(1970, 1, 1))  # a host with no clock battery is still a member
+        .not_valid_after(datetime.datetime(9999, 12, 31, 23, 59, 59))
+        .sign(key, None)
+    )
+    return certificate.public_bytes(serialization.Encoding.PEM).decode()
