@@ -1,0 +1,139 @@
+"""What one measurement says: a path between two hosts, or a link that several flows share."""
+
+import math
+import numbers
+from dataclasses import KW_ONLY, dataclass
+from typing import Literal
+
+from _tightlink.errors import UsageError
+from _tightlink.text import printable
+
+#: (source, target). Directions are never assumed to be symmetric.
+Flow = tuple[str, str]
+#: Which rate a prediction or a choice rests on.
+By = Literal["available", "capacity"]
+
+SELF = "self"
+
+#: Far above any link, and small enough that sums of rates never overflow.
+_LARGEST = 1e18
+
+
+@dataclass(frozen=True)
+class Path:
+    """The path from `source` to `target`, loaded alone. None is "unknown". Rates count IP-layer bits."""
+
+    source: str
+    target: str
+    capacity_bps: float | None = None
+    available_bps: float | None = None
+    _: KW_ONLY
+    #: What a new TCP flow would win on a path that other TCP flows have filled.
+    share_bps: float | None = None
+    available_low_bps: float | None = None
+    available_high_bps: float | None = None
+    #: The rates are "at least": the probe could not fill the path.
+    lower_bound: bool = False
+    rtt_s: float | None = None
+    method: str = ""
+    #: Seconds since the epoch.
+    measured_at: float | None = None
+
+    def __post_init__(self) -> None:
+        check_flow(self.flow)
+        _check_fields(self, "available_low_bps", "available_high_bps", "rtt_s")
+
+    @property
+    def flow(self) -> Flow:
+        return (self.source, self.target)
+
+    def rate_bps(self, by: By = "available") -> float | None:
+        """The rate that choices use. The other kind of rate stands in for one that is unknown."""
+        return _rate_bps(self, by)
+
+
+@dataclass(frozen=True)
+class Bottleneck:
+    """A link, known only by the flows that cross it and by the rate that they can reach together."""
+
+    flows: frozenset[Flow]
+    capacity_bps: float | None = None
+    available_bps: float | None = None
+    _: KW_ONLY
+    share_bps: float | None = None
+    lower_bound: bool = False
+    #: False when the measurements did not settle which flows cross it.
+    sure: bool = True
+    method: str = ""
+    measured_at: float | None = None
+
+    def __post_init__(self) -> None:
+        try:
+            flows = frozenset(map(check_flow, self.flows))
+        except TypeError:
+            raise UsageError("flows must be a collection of (source, target) pairs") from None
+        if not flows:
+            raise UsageError("a bottleneck needs at least one flow")
+        object.__setattr__(self, "flows", flows)
+        _check_fields(self)
+        object.__setattr__(self, "sure", _flag("sure", self.sure))
+
+    @property
+    def peers(self) -> tuple[str, ...]:
+        """Who is behind the link: the ends of its flows, without an end that all of them have."""
+        ends = {host for flow in self.flows for host in flow}
+        common = ends.intersection(*self.flows) if len(self.flows) > 1 else {SELF}
+        return tuple(sorted(ends - common or ends))
+
+    def rate_bps(self, by: By = "available") -> float | None:
+        """The rate that choices use. The other kind of rate stands in for one that is unknown."""
+        return _rate_bps(self, by)
+
+
+def check_by(by: str) -> None:
+    if by not in ("available", "capacity"):
+        raise UsageError(f'by must be "available" or "capacity", not {printable(repr(by), 60)}')
+
+
+def check_flow(flow: object) -> Flow:
+    if not isinstance(flow, tuple | list) or len(flow) != 2:
+        raise UsageError(f"a flow is a (source, target) pair, not {printable(repr(flow), 60)}")
+    source, target = flow
+    if not (isinstance(source, str) and isinstance(target, str) and source and target):
+        raise UsageError(f"a flow joins two names, not {printable(repr(flow), 60)}")
+    if source == target:
+        raise UsageError(f"a flow cannot lead from {printable(source, 60)} to itself")
+    return (source, target)
+
+
+def check_number(name: str, value: object) -> float:
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        try:
+            number = float(value)
+        except OverflowError:
+            number = math.inf
+        if 0 <= number <= _LARGEST:
+            return number
+    raise UsageError(f"{name} must be a finite number, zero or more, not {printable(repr(value), 60)}")
+
+
+def _rate_bps(record: Path | Bottleneck, by: By) -> float | None:
+    check_by(by)
+    usable = max((r for r in (record.available_bps, record.share_bps) if r is not None), default=None)
+    first, second = (usable, record.capacity_bps) if by == "available" else (record.capacity_bps, usable)
+    return second if first is None else first
+
+
+def _check_fields(record: Path | Bottleneck, *more_numbers: str) -> None:
+    for name in ("capacity_bps", "available_bps", "share_bps", "measured_at", *more_numbers):
+        if (value := getattr(record, name)) is not None:
+            object.__setattr__(record, name, check_number(name, value))
+    object.__setattr__(record, "lower_bound", _flag("lower_bound", record.lower_bound))
+    if not isinstance(record.method, str):
+        raise UsageError(f"method must be text, not {printable(repr(record.method), 60)}")
+
+
+def _flag(name: str, value: object) -> bool:
+    if value not in (True, False):  # by equality, so that numpy's booleans pass
+        raise UsageError(f"{name} must be true or false, not {printable(repr(value), 60)}")
+    return bool(value)

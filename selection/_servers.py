@@ -1,0 +1,259 @@
+"""Which servers to use together. docs/methods/selection.md explains the method."""
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from _tightlink.errors import UsageError
+from _tightlink.text import format_rate, printable
+from selection._model import SELF, By
+from selection._sharing import Limits
+from selection._topology import Topology
+
+#: With no k, the share of the best total that is worth no further server.
+ENOUGH = 0.95
+#: Where links do not nest, try every choice up to this many (some 50 ms); above it, exchange servers.
+_EXHAUSTIVE_CHOICES = 2000
+#: Flows that the exchanges may evaluate in all: some 0.2 s.
+_EXCHANGE_WORK = 100_000
+#: Far above rounding error and far below any measured difference.
+_SAME = 1e-9
+
+
+@dataclass(frozen=True)
+class ServerChoice:
+    #: The fastest first.
+    chosen: list[str]
+    #: Their total when all send at once.
+    predicted_bps: float
+    #: Each one's part of that total.
+    rates_bps: Mapping[str, float]
+    #: The total rests on an "at least", so the real one may be higher.
+    lower_bound: bool
+    #: Why these, in a few sentences.
+    reason: str
+
+    def to_dict(self) -> dict[str, Any]:
+        return {**vars(self), "chosen": list(self.chosen), "rates_bps": dict(self.rates_bps)}
+
+
+def pick_servers(
+    topology: Topology,
+    k: int | None = None,
+    *,
+    by: By = "available",
+    among: Iterable[str] | None = None,
+    client: str = SELF,
+) -> ServerChoice:
+    """The `k` servers with the largest total rate to `client`, or all of them if there are fewer.
+
+    With no `k`, the fewest servers that reach 95% of the best total. The result is exact when the
+    bottlenecks nest. `among` limits the candidates, and equal ones are taken in its order; without it
+    the nearest comes first. Servers of unknown rate are never chosen, so the choice may be empty.
+    """
+    if k is not None and (isinstance(k, bool) or not isinstance(k, int | np.integer) or k < 1):
+        raise UsageError(f"k must be a whole number, 1 or more, not {printable(repr(k), 60)}")
+    if isinstance(among, str):
+        raise UsageError("among must be a list of names, not one name")
+    if among is None:
+        among = [source for source, target in topology.flows if target == client]
+        among.sort(key=lambda name: getattr(topology.path(name, client), "rtt_s", None) or math.inf)
+    limits = topology._limits([(name, client) for name in among], by)
+    if not limits.flows:
+        return ServerChoice([], 0.0, {}, False, f"No rate to {printable(client)} is known for any server.")
+
+    chosen = _choose(limits, k if k is None else min(int(k), len(limits.flows)))
+    rates = dict(zip(chosen, limits.share(chosen), strict=True))
+    chosen.sort(key=lambda server: (-rates[server], -limits.alone_bps[server], server))
+    full = _full_links(limits, rates)
+    paths = [(topology.path(*limits.flows[s]), rates[s] >= limits.alone_bps[s]) for s in chosen]
+    lower_bound = any(limits.links[link].lower_bound for link in full) or any(
+        path.lower_bound for path, filled in paths if path and filled
+    )
+    return ServerChoice(
+        chosen=[limits.flows[server][0] for server in chosen],
+        predicted_bps=sum(rates.values()),
+        rates_bps={limits.flows[server][0]: rates[server] for server in chosen},
+        lower_bound=lower_bound,
+        reason=_reason(limits, chosen, sum(rates.values()), full, lower_bound, fewest=k is None),
+    )
+
+
+def _choose(limits: Limits, k: int | None) -> list[int]:
+    root, nested = _nest(limits)
+    totals = root.solve(limits.alone_bps, k or len(limits.flows))
+    if k is not None:
+        chosen = _fill(limits, root.take(min(k, len(totals) - 1)), k)
+        return chosen if nested else _improve(limits, chosen)
+    everyone = list(range(len(limits.flows)))
+    enough_bps = ENOUGH * (totals[-1] if nested else _total_bps(limits, everyone)) * (1 - _SAME)
+    # Links that were left out only lower the totals, so no smaller count can be enough.
+    count = max(1, int(np.argmax(totals >= enough_bps)))
+    chosen = _fill(limits, root.take(min(count, len(totals) - 1)), count)
+    if nested:
+        return chosen
+    while _total_bps(limits, chosen := _improve(limits, chosen, _EXCHANGE_WORK // 10)) < enough_bps:
+        chosen = _fill(limits, chosen, min(len(everyone), len(chosen) + 1 + len(chosen) // 10))
+    return chosen
+
+
+class _Node:
+    """A link, with the servers and the links directly behind it."""
+
+    def __init__(self, rate_bps: float) -> None:
+        self.rate_bps = rate_bps
+        self.servers: list[int] = []
+        self.inner: list[_Node] = []
+        self.totals = np.zeros(1)
+        self.splits: list[NDArray[np.intp]] = []
+
+    def solve(self, alone_bps: Sequence[float], k: int) -> NDArray[np.float64]:
+        """The best total for 0, 1, ... servers. It ends at `k`, or where one more server adds nothing."""
+        order = [self]
+        for node in order:  # no recursion: links may nest a thousand deep
+            order += node.inner
+        for node in reversed(order):
+            node.servers.sort(key=lambda server: (-alone_bps[server], server))
+            totals = np.cumsum([0.0, *(alone_bps[server] for server in node.servers[:k])])
+            for inner in node.inner:
+                totals, split = _combine(totals, inner.totals, k)
+                node.splits.append(split)
+            totals = np.minimum(totals, node.rate_bps)
+            node.totals = totals[: int(np.argmax(totals)) + 1]
+        return self.totals
+
+    def take(self, count: int) -> list[int]:
+        """The servers that give `totals[count]`."""
+        chosen: list[int] = []
+        pending = [(self, count)]
+        for node, left in pending:
+            for inner, split in zip(reversed(node.inner), reversed(node.splits), strict=True):
+                if taken := int(split[left]):
+                    pending.append((inner, taken))
+                    left -= taken
+            chosen += node.servers[:left]
+        return chosen
+
+
+def _combine(
+    ours: NDArray[np.float64], theirs: NDArray[np.float64], k: int
+) -> tuple[NDArray[np.float64], NDArray[np.intp]]:
+    """The best totals of two groups together, and how many servers each total takes from the second."""
+    size = min(len(ours) + len(theirs) - 1, k + 1)
+    options = np.full((len(theirs), len(ours) + len(theirs)), -1.0)
+    rows = np.arange(len(theirs))[:, None]
+    options[rows, rows + np.arange(len(ours))] = theirs[:, None] + ours
+    return options[:, :size].max(axis=0), options[:, :size].argmax(axis=0)
+
+
+def _nest(limits: Limits) -> tuple[_Node, bool]:
+    """The links as a tree, and whether all fitted. One that straddles others is split among them."""
+    behind: list[list[int]] = [[] for _ in limits.links]
+    for server, links in enumerate(limits.crossed):
+        for link in links:
+            behind[link].append(server)
+    root = _Node(math.inf)
+    home = [root] * len(limits.flows)
+    nested = True
+    for link in sorted(range(len(behind)), key=lambda link: -len(behind[link])):
+        if sum(limits.alone_bps[server] for server in behind[link]) <= limits.link_bps[link]:
+            continue  # it can never be full
+        parts: dict[_Node, _Node] = {}
+        for server in behind[link]:
+            outer = home[server]
+            if outer not in parts:
+                parts[outer] = _Node(limits.link_bps[link])
+                outer.inner.append(parts[outer])
+            home[server] = parts[outer]
+        nested &= len(parts) == 1
+    for server, node in enumerate(home):
+        node.servers.append(server)
+    return root, nested
+
+
+def _total_bps(limits: Limits, chosen: Sequence[int]) -> float:
+    return sum(limits.share(chosen))
+
+
+def _by_headroom(limits: Limits, chosen: Sequence[int]) -> list[int]:
+    """The other servers: first those that would add most, then those on the least crowded links."""
+    left_bps = list(limits.link_bps)
+    users = Counter(link for server in chosen for link in limits.crossed[server])
+    for server, rate in zip(chosen, limits.share(chosen), strict=True):
+        for link in limits.crossed[server]:
+            left_bps[link] -= rate
+
+    def promise(server: int) -> tuple[int, float]:
+        alone, links = limits.alone_bps[server], limits.crossed[server]
+        adds = min([alone, *(left_bps[link] for link in links)])
+        return (-round(adds), -min([alone, *(limits.link_bps[link] / (users[link] + 1) for link in links)]))
+
+    return sorted(sorted(set(range(len(limits.flows))) - set(chosen)), key=promise)
+
+
+def _fill(limits: Limits, chosen: list[int], count: int) -> list[int]:
+    if len(chosen) >= count:
+        return chosen
+    return chosen + _by_headroom(limits, chosen)[: count - len(chosen)]
+
+
+def _improve(limits: Limits, chosen: list[int], work: int = _EXCHANGE_WORK) -> list[int]:
+    """For links that do not nest, where the problem is NP-hard."""
+    if math.comb(len(limits.flows), len(chosen)) <= _EXHAUSTIVE_CHOICES:
+        choices = itertools.combinations(range(len(limits.flows)), len(chosen))
+        return list(max(choices, key=lambda choice: _total_bps(limits, choice)))
+    best_bps = _total_bps(limits, chosen)
+    untried = len(chosen)
+    while untried and work > 0:
+        rest = chosen[1:]
+        options = [[*rest, server] for server in (chosen[0], *_by_headroom(limits, rest)[:4])]
+        chosen = max(options, key=lambda option: _total_bps(limits, option))
+        total_bps = _total_bps(limits, chosen)
+        untried = len(chosen) if total_bps > best_bps * (1 + _SAME) else untried - 1
+        best_bps = total_bps
+        work -= len(limits.flows) + 7 * len(chosen)
+    return chosen
+
+
+def _full_links(limits: Limits, rates: Mapping[int, float]) -> list[int]:
+    load_bps: dict[int, float] = {}
+    for server, rate in rates.items():
+        for link in limits.crossed[server]:
+            load_bps[link] = load_bps.get(link, 0.0) + rate
+    return [link for link, load in load_bps.items() if load >= limits.link_bps[link] * (1 - _SAME)]
+
+
+def _reason(
+    limits: Limits, chosen: list[int], total_bps: float, full: list[int], lower_bound: bool, *, fewest: bool
+) -> str:
+    def names(servers: Iterable[int]) -> str:
+        return list_names([limits.flows[server][0] for server in servers])
+
+    total = format_rate(total_bps, lower_bound=lower_bound)
+    lines = [f"{names(chosen)} give {total} together." if chosen[1:] else f"{names(chosen)} gives {total}."]
+    everyone = range(len(limits.flows))
+    if fewest and len(chosen) < len(everyone):
+        lines.append(f"All {len(everyone)} would give {format_rate(_total_bps(limits, everyone))}.")
+    fastest = sorted(everyone, key=lambda server: -limits.alone_bps[server])[: len(chosen)]
+    if (fastest_bps := _total_bps(limits, fastest)) < ENOUGH * total_bps:
+        lines.append(f"The fastest alone, {names(fastest)}, would give only {format_rate(fastest_bps)}.")
+    for link in sorted(full, key=lambda link: -limits.link_bps[link])[:3]:
+        if len(behind := [server for server in everyone if link in limits.crossed[server]]) > 1:
+            rate = format_rate(limits.link_bps[link], lower_bound=limits.links[link].lower_bound)
+            verb = "share" if limits.links[link].sure else "may share"
+            lines.append(f"{names(behind)} {verb} a link of {rate}, which this choice fills.")
+    return " ".join(lines)
+
+
+def list_names(names: Sequence[str], limit: int = 4) -> str:
+    """Such as "a, b and c" or "a, b, c and 7 more"."""
+    shown = [printable(name) for name in names[:limit]]
+    if len(names) > limit:
+        shown[-1] = f"{len(names) - limit + 1} more"
+    return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))

@@ -1,0 +1,87 @@
+"""Max-min fair sharing: the one rule by which every rate is predicted."""
+
+import heapq
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+from selection._model import Bottleneck, By, Flow, Path, check_by
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Some flows of a topology, as plain numbers. Flows and links are known by their index."""
+
+    flows: list[Flow]
+    alone_bps: list[float]  # by flow: its rate with no other flow running
+    crossed: list[list[int]]  # by flow: the links that it crosses
+    links: list[Bottleneck]
+    link_bps: list[float]  # by link
+
+    @classmethod
+    def of(
+        cls, paths: Mapping[Flow, Path], bottlenecks: Iterable[Bottleneck], flows: Iterable[Flow], by: By
+    ) -> "Limits":
+        """Flows with no known rate, of their own or on a link that they cross, are left out."""
+        check_by(by)
+
+        def path_bps(flow: Flow) -> float | None:
+            return paths[flow].rate_bps(by) if flow in paths else None
+
+        alone = {flow: math.inf if (rate := path_bps(flow)) is None else rate for flow in flows}
+        crossed: dict[Flow, list[int]] = {flow: [] for flow in alone}
+        links: list[Bottleneck] = []
+        link_bps: list[float] = []
+        for link in bottlenecks:
+            rate = link.rate_bps(by)
+            members = alone.keys() & link.flows
+            if rate is None or not members:
+                continue
+            if link.lower_bound:  # a link is at least as fast as any path through it
+                rate = max(rate, *(path_bps(flow) or 0.0 for flow in link.flows))
+            for flow in members:
+                alone[flow] = min(alone[flow], rate)
+                crossed[flow].append(len(links))
+            links.append(link)
+            link_bps.append(rate)
+        known = [flow for flow, rate in alone.items() if rate < math.inf]
+        return cls(known, [alone[f] for f in known], [crossed[f] for f in known], links, link_bps)
+
+    def share(self, running: Sequence[int], feeds: Sequence[Sequence[int]] | None = None) -> list[float]:
+        """The rate of each of the `running` flows, by progressive filling (Bertsekas and Gallager).
+
+        All rates rise together, and a flow stops rising when its path or one of its links is full.
+        `feeds[i]` lists the places in `running` of flows that relay what flow `running[i]` brings.
+        They stop with it, and what they leave of a link is free for the others.
+        """
+        members: dict[int, list[int]] = {}
+        for place, flow in enumerate(running):
+            for link in self.crossed[flow]:
+                members.setdefault(link, []).append(place)
+        rising = {link: len(places) for link, places in members.items()}
+        left_bps = {link: self.link_bps[link] for link in members}
+        # Events are (rate, link), or (rate, ~place) for a flow's own path.
+        events = [(self.alone_bps[flow], ~place) for place, flow in enumerate(running)]
+        events += [(left_bps[link] / count, link) for link, count in rising.items() if count > 1]
+        heapq.heapify(events)
+        rates = [-1.0] * len(running)
+        while events:
+            level, what = heapq.heappop(events)
+            if what < 0:
+                stopped = [~what]
+            elif not rising[what]:
+                continue
+            elif (later := left_bps[what] / rising[what]) > level:  # some of its flows have stopped lower
+                heapq.heappush(events, (later, what))
+                continue
+            else:
+                stopped = members[what]
+            for place in stopped:  # grows as we go
+                if rates[place] < 0:
+                    rates[place] = level
+                    for link in self.crossed[running[place]]:
+                        rising[link] -= 1
+                        left_bps[link] -= level
+                    if feeds:
+                        stopped += feeds[place]
+        return rates

@@ -1,0 +1,187 @@
+"""The metric-induced topology: everything that is known of the paths between some hosts."""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from _tightlink.errors import UsageError
+from selection._model import SELF, Bottleneck, By, Flow, Path, check_flow
+from selection._sharing import Limits
+
+
+class Topology:
+    """Paths, and the bottlenecks that they share.
+
+    It holds one `Path` for each flow and one `Bottleneck` for each set of flows. Adding another
+    replaces the first.
+
+    >>> a, b = Path("a", "self", 30e6), Path("b", "self", 30e6)
+    >>> topology = Topology([a, b], [Bottleneck(frozenset({a.flow, b.flow}), 30e6)])
+    >>> topology.predict([a.flow, b.flow])
+    {('a', 'self'): 15000000.0, ('b', 'self'): 15000000.0}
+    """
+
+    def __init__(self, paths: Iterable[Path] = (), bottlenecks: Iterable[Bottleneck] = ()) -> None:
+        self._paths: dict[Flow, Path] = {}
+        self._bottlenecks: dict[frozenset[Flow], Bottleneck] = {}
+        #: Peers that could not be measured, each with the reason.
+        self.failures: dict[str, str] = {}
+        #: What the measurements cost.
+        self.probe_bytes = 0
+        self.elapsed_s = 0.0
+        for path in paths:
+            self.add_path(path)
+        for bottleneck in bottlenecks:
+            self.add_bottleneck(bottleneck)
+
+    def __repr__(self) -> str:
+        return f"<Topology of {len(self._paths)} paths and {len(self._bottlenecks)} bottlenecks>"
+
+    # What it holds
+
+    @property
+    def paths(self) -> tuple[Path, ...]:
+        return tuple(self._paths.values())
+
+    @property
+    def bottlenecks(self) -> tuple[Bottleneck, ...]:
+        return tuple(self._bottlenecks.values())
+
+    @property
+    def flows(self) -> tuple[Flow, ...]:
+        """Every flow that has a path or crosses a bottleneck."""
+        pathless = set().union(*self._bottlenecks) - self._paths.keys()
+        return (*self._paths, *sorted(pathless))
+
+    @property
+    def peers(self) -> tuple[str, ...]:
+        """Every host but "self"."""
+        return tuple(dict.fromkeys(host for flow in self.flows for host in flow if host != SELF))
+
+    # Queries
+
+    def path(self, source: str, target: str) -> Path | None:
+        return self._paths.get((source, target))
+
+    def bottlenecks_of(self, *flows: str | Flow, by: By = "available") -> list[Bottleneck]:
+        """The links that all of these flows cross, the tightest first.
+
+        A peer's name stands for its flow to "self", or else from "self": both directions are tried.
+        """
+        down = {(flow, SELF) if isinstance(flow, str) else check_flow(flow) for flow in flows}
+        up = {(SELF, flow) if isinstance(flow, str) else check_flow(flow) for flow in flows}
+        links = [link for link in self._bottlenecks.values() if down <= link.flows or up <= link.flows]
+
+        def tightness(link: Bottleneck) -> tuple[bool, float, int]:
+            rate = link.rate_bps(by)
+            return (not down <= link.flows, math.inf if rate is None else rate, len(link.flows))
+
+        return sorted(links, key=tightness)
+
+    def shared_bottleneck(
+        self, first: str | Flow, second: str | Flow, *more: str | Flow, by: By = "available"
+    ) -> Bottleneck | None:
+        """The tightest link that all of these peers or flows cross, or None if none is known."""
+        return next(iter(self.bottlenecks_of(first, second, *more, by=by)), None)
+
+    def predict(self, flows: Iterable[Flow], by: By = "available") -> dict[Flow, float]:
+        """The max-min fair rate of each flow when all run at once. Flows of unknown rate are left out."""
+        limits = self._limits(map(check_flow, flows), by)
+        return dict(zip(limits.flows, limits.share(range(len(limits.flows))), strict=True))
+
+    def _limits(self, flows: Iterable[Flow], by: By) -> Limits:
+        return Limits.of(self._paths, self._bottlenecks.values(), flows, by)
+
+    # Changes
+
+    def add_path(self, path: Path) -> None:
+        if not isinstance(path, Path):
+            raise UsageError(f"expected a selection.Path, not a {type(path).__name__}")
+        self._paths[path.flow] = path
+
+    def add_bottleneck(self, bottleneck: Bottleneck) -> None:
+        if not isinstance(bottleneck, Bottleneck):
+            raise UsageError(f"expected a selection.Bottleneck, not a {type(bottleneck).__name__}")
+        self._bottlenecks[bottleneck.flows] = bottleneck
+
+    def remove_bottleneck(self, bottleneck: Bottleneck) -> None:
+        """Forget the bottleneck with these flows, if there is one."""
+        self._bottlenecks.pop(bottleneck.flows, None)
+
+    def remove_flows(self, flows: Iterable[Flow]) -> None:
+        """Forget these paths, and their place in each bottleneck."""
+        gone = set(map(check_flow, flows))
+        for flow in gone:
+            self._paths.pop(flow, None)
+        for link in [link for link in self._bottlenecks.values() if not gone.isdisjoint(link.flows)]:
+            self.remove_bottleneck(link)
+            rest = link.flows - gone
+            if len(rest) > 1 or not rest <= self._paths.keys():  # a lone flow's path says the same
+                twin = self._bottlenecks.get(rest)
+                if twin is None or _tighter(link, twin):
+                    self.add_bottleneck(dataclasses.replace(link, flows=rest))
+
+    def remove_peer(self, peer: str) -> None:
+        """Forget every flow to or from `peer`, and its failure."""
+        self.remove_flows(flow for flow in self.flows if peer in flow)
+        self.failures.pop(peer, None)
+
+    def merge(self, other: "Topology", *, rename: Mapping[str, str] | None = None) -> None:
+        """Add what `other` knows. Where both know a path or a link, the newer measurement stays.
+
+        For a view from another host, pass `rename={"self": its name, our name there: "self"}`.
+        """
+        names = rename or {}
+
+        def renamed(flow: Flow) -> Flow:
+            return check_flow((names.get(flow[0], flow[0]), names.get(flow[1], flow[1])))
+
+        paths, links = other.paths, other.bottlenecks
+        if names:  # all of it first, so that a bad name changes nothing
+            ends = [renamed(path.flow) for path in paths]
+            paths = tuple(
+                dataclasses.replace(path, source=source, target=target)
+                for path, (source, target) in zip(paths, ends, strict=True)
+            )
+            links = tuple(dataclasses.replace(b, flows=frozenset(map(renamed, b.flows))) for b in links)
+        for path in paths:
+            if not _older(path, self._paths.get(path.flow)):
+                self.add_path(path)
+        for link in links:
+            if not _older(link, self._bottlenecks.get(link.flows)):
+                self.add_bottleneck(link)
+        failures = {names.get(peer, peer): reason for peer, reason in other.failures.items()}
+        for peer in {host for path in paths for host in path.flow}:
+            self.failures.pop(peer, None)
+        self.failures.update(failures)
+        self.probe_bytes += other.probe_bytes
+        self.elapsed_s += other.elapsed_s
+
+    def copy(self) -> "Topology":
+        twin = Topology()
+        twin.merge(self)
+        return twin
+
+    # Other forms
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data, ready for JSON."""
+        return {
+            "paths": [dataclasses.asdict(path) for path in self.paths],
+            "bottlenecks": [{**vars(b), "flows": sorted(map(list, b.flows))} for b in self.bottlenecks],
+            "failures": dict(self.failures),
+            "probe_bytes": int(self.probe_bytes),
+            "elapsed_s": float(self.elapsed_s),
+        }
+
+
+def _older(record: Path | Bottleneck, held: Path | Bottleneck | None) -> bool:
+    if held is None or held.measured_at is None or record.measured_at is None:
+        return False
+    return record.measured_at < held.measured_at
+
+
+def _tighter(link: Bottleneck, other: Bottleneck) -> bool:
+    rate, other_rate = link.rate_bps(), other.rate_bps()
+    return rate is not None and (other_rate is None or rate < other_rate)
