@@ -1,0 +1,55 @@
+"""What end hosts do to the timing of packets."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from probing._seam import Floats, Ints
+from probing._sim.queues import finish_times
+
+_BATCH_STEP_S = 1e-6  # a driver stamps the packets of one interrupt about this far apart
+
+
+@dataclass(frozen=True)
+class HostClock:
+    """A host's clock, and its faults as a sender and a receiver."""
+
+    offset_s: float = 0.0
+    skew_ppm: float = 0.0
+    #: Interrupt moderation: arrivals are stamped in batches, one in each period of this length.
+    moderation_s: float = 0.0
+    #: The mean of the exponential delay with which each packet leaves.
+    jitter_s: float = 0.0
+    #: The fastest that the host can send.
+    max_rate_bps: float = 10e9
+    #: In a round with several senders, this one starts up to this much late.
+    step_s: float = 0.002
+    #: Reported as `Arrivals.precise`.
+    precise: bool = True
+
+    def read(self, true_s: Floats) -> Floats:
+        return true_s * (1 + self.skew_ppm * 1e-6) + self.offset_s
+
+
+def send_times(clock: HostClock, due_s: Floats, size_bytes: Ints, rng: np.random.Generator) -> Floats:
+    """When packets really leave. Those that are due together keep the order they are given in."""
+    order = np.argsort(due_s, kind="stable")
+    ready_s = due_s[order]
+    if clock.jitter_s:
+        ready_s = ready_s + rng.exponential(clock.jitter_s, len(order))
+    work_s = size_bytes[order] * (8 / clock.max_rate_bps)
+    sent_s = np.empty_like(due_s)
+    sent_s[order] = finish_times(ready_s, work_s) - work_s
+    return sent_s
+
+
+def stamp_times(clock: HostClock, arrived_s: Floats, rng: np.random.Generator) -> Floats:
+    """When the receiver notices packets. NaN stays NaN."""
+    if not clock.moderation_s:
+        return arrived_s
+    order = np.argsort(arrived_s, kind="stable")
+    phase = rng.random()
+    interrupt_s = (np.ceil(arrived_s[order] / clock.moderation_s - phase) + phase) * clock.moderation_s
+    stamped_s = np.empty_like(arrived_s)
+    stamped_s[order] = finish_times(interrupt_s, np.full(len(order), _BATCH_STEP_S))
+    return stamped_s

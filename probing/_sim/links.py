@@ -1,0 +1,106 @@
+"""One simulated link: its cross traffic, its queue, and what it remembers from round to round."""
+
+import numpy as np
+
+from _tightlink.errors import UsageError
+from probing._link import Link
+from probing._seam import Floats, Ints
+from probing._sim import queues
+from probing._sim.traffic import TrafficSource
+
+# An M/D/1 queue forgets its start in about 1 / (1 - load)² service times. We allow several times that.
+_WARM_UP_FACTOR = 8
+_MAX_WARM_UP_PACKETS = 2000
+_WARM_UP_CYCLES = 3  # of on/off sources
+_LONG_AGO_S = -1e3  # when every link was last empty; an overloaded one has filled since
+_OVERTAKEN_BY = 3  # packets, the fewest that TCP takes for a loss
+_MAX_HOLD_S = 0.005
+_CROSS_FLOW = -1
+
+
+class SimLink:
+    def __init__(self, link: Link, rng: np.random.Generator) -> None:
+        if not link.capacity_bps > 0:
+            raise UsageError(f"a link's capacity must be above 0, not {link.capacity_bps}")
+        self.link = link
+        self._rng = rng
+        self._byte_s = 8 / link.capacity_bps
+        self._limit_s = link.queue_limit_bytes * self._byte_s
+        self._credit_s = link.bucket_bytes * self._byte_s
+        self._traffic = None
+        self._load = self._warm_up_s = 0.0
+        if (cross := link.cross) and cross.rate_bps > 0:
+            self._traffic = TrafficSource(cross, rng)
+            self._load = cross.rate_bps / link.capacity_bps
+            packets = min(_WARM_UP_FACTOR / max(1 - self._load, 0.01) ** 2, _MAX_WARM_UP_PACKETS)
+            self._warm_up_s = packets * cross.size_bytes * self._byte_s
+            if cross.pattern in ("pareto", "trace"):
+                self._warm_up_s += _WARM_UP_CYCLES * (cross.on_s + cross.off_s)
+        # How far the link has been simulated, and when the work taken in by then is paid for.
+        self._state = self._next_state = (_LONG_AGO_S, _LONG_AGO_S)
+        self._cross: tuple[float, float, Floats, Ints] | None = None
+        self._dice: Floats | None = None
+
+    def carry(self, arrive_s: Floats, size_bytes: Ints, flow: Ints) -> Floats:
+        """When each packet reaches the far end. NaN, in and out, is a lost packet.
+
+        Until `end_round`, another call meets the same cross traffic and the same luck.
+        """
+        link = self.link
+        out_s = np.full(len(arrive_s), np.nan)
+        live = np.flatnonzero(~np.isnan(arrive_s) & (size_bytes <= link.mtu_bytes))
+        if not len(live):
+            return out_s
+        live = live[np.argsort(arrive_s[live], kind="stable")]
+        out_s[live] = self._queue(arrive_s[live], size_bytes[live], flow[live]) + link.delay_s
+        if link.loss or link.reorder:
+            if self._dice is None:
+                self._dice = self._rng.random((2, len(arrive_s)))
+            out_s[self._dice[0] < link.loss] = np.nan
+            live = live[~np.isnan(out_s[live])]
+            held = np.flatnonzero(self._dice[1, live] < link.reorder)
+            passed_s = out_s[live[np.minimum(held + _OVERTAKEN_BY, len(live) - 1)]]
+            own_s = out_s[live[held]]
+            out_s[live[held]] = np.clip(passed_s, own_s, own_s + _MAX_HOLD_S) + 1e-6
+        return out_s
+
+    def end_round(self) -> None:
+        self._state = self._next_state
+        self._cross = self._dice = None
+
+    def _queue(self, arrive_s: Floats, size_bytes: Ints, flow: Ints) -> Floats:
+        known_until_s, busy_s = self._state
+        last_s = end_s = float(arrive_s[-1])
+        probes: Ints | slice = slice(None)
+        if self._traffic:
+            if self.link.fair:  # later packets can go ahead of ours
+                end_s += min(float(size_bytes.sum()) * self._byte_s, self._limit_s * len(np.unique(flow))) * 2
+            start_s, cross_s, cross_bytes = self._cross_traffic(self._traffic, float(arrive_s[0]), end_s)
+            # The time that we skip is passed as a fluid, which keeps a drained bucket or a full queue.
+            busy_s += self._load * (start_s - known_until_s)
+            busy_s = min(busy_s, start_s + self._credit_s + (0 if self.link.fair else self._limit_s))
+            places = np.searchsorted(cross_s, arrive_s)
+            probes = places + np.arange(len(places))
+            arrive_s = np.insert(cross_s, places, arrive_s)
+            size_bytes = np.insert(cross_bytes, places, size_bytes)
+            flow = np.insert(np.full(len(cross_s), _CROSS_FLOW), places, flow) if self.link.fair else flow
+        work_s = size_bytes * self._byte_s
+        if self.link.fair and flow.min() != flow.max():
+            paid_s = queues.fair(arrive_s, work_s, flow, busy_s, self._limit_s, self._credit_s)
+        else:
+            paid_s = queues.fifo(arrive_s, work_s, busy_s, self._limit_s, self._credit_s)
+        self._next_state = (last_s, float(np.fmax.reduce(paid_s[arrive_s <= last_s], initial=busy_s)))
+        return np.maximum(arrive_s[probes], paid_s[probes] - self._credit_s)
+
+    def _cross_traffic(
+        self, traffic: TrafficSource, first_s: float, end_s: float
+    ) -> tuple[float, Floats, Ints]:
+        if self._cross is None:
+            start_s = min(first_s, max(self._state[0], first_s - self._warm_up_s))
+            self._cross = (start_s, end_s, *traffic.window(start_s, end_s))
+        start_s, made_until_s, times_s, sizes = self._cross
+        if end_s > made_until_s:
+            more_s, more = traffic.window(made_until_s, end_s)
+            times_s, sizes = np.concatenate([times_s, more_s]), np.concatenate([sizes, more])
+            self._cross = (start_s, end_s, times_s, sizes)
+        return start_s, times_s, sizes

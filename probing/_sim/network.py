@@ -1,0 +1,214 @@
+"""Rounds of trains across simulated links."""
+
+import graphlib
+import zlib
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import pairwise
+
+import numpy as np
+import trio
+
+from probing._errors import HostError
+from probing._link import Link
+from probing._seam import MAX_ROUND_PACKETS, MAX_ROUND_S, MIN_PACKET_BYTES, Arrivals, Floats, Route, Train
+from probing._sim.hosts import HostClock, send_times, stamp_times
+from probing._sim.links import SimLink
+
+Edge = tuple[str, str]
+
+_MIN_RTT_S = 200e-6  # two hosts' own stacks
+_DEFAULT_MTU_BYTES = 1500
+_MAX_OFFSET_S = 100.0  # of a clock that nobody described, so that no method can lean on clocks that agree
+_MAX_SWEEPS = 200  # over links that feed each other in a circle; each sweep settles a further stretch of time
+
+
+class Simulator:
+    """A `Network` in virtual time. The same seed and the same calls give the same results.
+
+    `route(source, target)` lists the nodes of a path, both ends included; with no path it gives none or
+    raises `LookupError`. A step that is not in `links` is a wire of no delay and endless capacity, which
+    still counts as a hop.
+    """
+
+    def __init__(
+        self,
+        links: Mapping[Edge, Link],
+        route: Callable[[str, str], Sequence[str]],
+        *,
+        seed: int = 0,
+        hosts: Mapping[str, HostClock] | None = None,
+    ) -> None:
+        self.rounds = 0
+        self.sent_bytes = 0
+        self._links = dict(links)
+        self._find_route = route
+        self._seed = seed
+        self._rng = np.random.default_rng(seed)
+        self._clocks = dict(hosts or {})
+        self._running: dict[Edge, SimLink] = {}
+        self._paths: dict[Edge, list[Edge]] = {}
+        self._dead: set[str] = set()
+        self._now_s = 0.0
+
+    @classmethod
+    def chain(
+        cls, links: Sequence[Link], *, seed: int = 0, hosts: Mapping[str, HostClock] | None = None
+    ) -> "Simulator":
+        """One path from "source" to "target". The way back has the same capacities and delays, and is idle."""
+        nodes = ["source", *(f"r{number}" for number in range(1, len(links))), "target"]
+        both = dict(zip(pairwise(nodes), links, strict=True))
+        both |= {(v, u): Link(link.capacity_bps, link.delay_s) for (u, v), link in both.items()}
+        routes = {("source", "target"): nodes, ("target", "source"): nodes[::-1]}
+        return cls(both, lambda source, target: routes[source, target], seed=seed, hosts=hosts)
+
+    def set_link(self, u: str, v: str, link: Link) -> None:
+        self._links[u, v] = link
+        self._running.pop((u, v), None)
+
+    def kill(self, host: str) -> None:
+        self._dead.add(host)
+
+    def now(self) -> float:
+        return self._now_s
+
+    async def sleep(self, duration_s: float) -> None:
+        await trio.lowlevel.checkpoint()
+        self._now_s += max(duration_s, 0.0)
+
+    async def route(self, source: str, target: str) -> Route:
+        await trio.lowlevel.checkpoint()
+        return self._open(source, target)
+
+    async def probe(self, trains: Sequence[Train]) -> list[Arrivals]:
+        await trio.lowlevel.checkpoint()
+        if not trains:
+            return []
+        rtt_s = max(self._open(train.source, train.target).rtt_s for train in trains)
+        start_s = self._now_s + rtt_s / 2
+        sent = self._send(trains, start_s)
+        arrived = self._carry(trains, sent)
+        for target, members in _group(train.target for train in trains).items():
+            times_s = stamp_times(
+                self._clock(target), np.concatenate([arrived[i] for i in members]), self._rng
+            )
+            _share_out(times_s, members, trains, arrived)
+        last_sent_s = float(np.concatenate(sent).max(initial=start_s))
+        self._now_s = float(np.fmax.reduce(np.concatenate(arrived), initial=last_sent_s + rtt_s / 2))
+        self.rounds += 1
+        self.sent_bytes += sum(train.total_bytes for train in trains)
+        results = []
+        for train, sent_s, arrived_s in zip(trains, sent, arrived, strict=True):
+            sender, receiver = self._clock(train.source), self._clock(train.target)
+            precise = sender.precise and receiver.precise
+            results.append(Arrivals(train, sender.read(sent_s), receiver.read(arrived_s), precise=precise))
+        return results
+
+    def _open(self, source: str, target: str) -> Route:
+        for host in (source, target):
+            if host in self._dead:
+                raise HostError(host, "does not answer")
+        first_time = (source, target) not in self._paths
+        if first_time:
+            there = self._edges(source, target)
+            if not there:
+                raise HostError(target, f"no route from {source}", source)
+            self._paths[source, target] = there
+        links = [self._links[edge] for edge in self._paths[source, target] if edge in self._links]
+        rtt_s = max(2 * sum(link.delay_s for link in links), _MIN_RTT_S)
+        if first_time:
+            self._now_s += rtt_s
+        return Route(rtt_s, min((link.mtu_bytes for link in links), default=_DEFAULT_MTU_BYTES))
+
+    def _edges(self, source: str, target: str) -> list[Edge]:
+        try:
+            return list(pairwise(self._find_route(source, target)))
+        except LookupError:
+            return []
+
+    def _own_rng(self, *names: str) -> np.random.Generator:
+        return np.random.default_rng([self._seed, *(zlib.crc32(name.encode()) for name in names)])
+
+    def _clock(self, host: str) -> HostClock:
+        if host not in self._clocks:
+            self._clocks[host] = HostClock(offset_s=self._own_rng(host).uniform(0, _MAX_OFFSET_S))
+        return self._clocks[host]
+
+    def _send(self, trains: Sequence[Train], start_s: float) -> list[Floats]:
+        sent = [train.offset_s for train in trains]
+        senders = _group(train.source for train in trains)
+        for source, members in senders.items():
+            clock = self._clock(source)
+            offset_s = np.concatenate([trains[i].offset_s for i in members])
+            size_bytes = np.concatenate([trains[i].size_bytes for i in members])
+            if len(offset_s) > MAX_ROUND_PACKETS or not (offset_s <= MAX_ROUND_S).all():
+                raise HostError(
+                    source, f"refuses a round of over {MAX_ROUND_PACKETS} packets or {MAX_ROUND_S} s"
+                )
+            if (size_bytes < MIN_PACKET_BYTES).any():
+                raise HostError(source, f"refuses packets under {MIN_PACKET_BYTES} bytes")
+            late_s = self._rng.uniform(0, clock.step_s) if len(senders) > 1 else 0.0
+            due_s = offset_s / (1 + clock.skew_ppm * 1e-6)
+            times_s = send_times(clock, due_s, size_bytes, self._rng) + (start_s + late_s)
+            _share_out(times_s, members, trains, sent)
+        return sent
+
+    def _carry(self, trains: Sequence[Train], sent: list[Floats]) -> list[Floats]:
+        """Take the trains across their links, one link at a time."""
+        # times[i][n] is when train i has crossed n links, wires left out.
+        times = [[sent_s] for sent_s in sent]
+        users: defaultdict[Edge, list[tuple[int, int, int]]] = defaultdict(list)
+        feeders: dict[Edge, list[Edge]] = {}
+        for i, train in enumerate(trains):
+            before: list[Edge] = []
+            for hop, edge in enumerate(self._paths[train.source, train.target], start=1):
+                if edge in self._links:
+                    users[edge].append((i, len(times[i]) - 1, hop))
+                    times[i].append(times[i][-1] + self._links[edge].delay_s)
+                    feeders.setdefault(edge, []).extend(before)
+                    before = [edge]
+        try:
+            order, sweeps = list(graphlib.TopologicalSorter(feeders).static_order()), 1
+        except graphlib.CycleError:
+            order, sweeps = list(users), _MAX_SWEEPS
+        flows: dict[Edge, int] = {}
+        flow = [np.full(len(t), flows.setdefault((t.source, t.target), len(flows))) for t in trains]
+        for edge in order:
+            if edge not in self._running:
+                self._running[edge] = SimLink(self._links[edge], self._own_rng(*edge, str(self.rounds)))
+        for _ in range(sweeps):
+            changed = False
+            for edge in order:
+                out_s = self._running[edge].carry(
+                    np.concatenate([_alive(trains[i], times[i][n], hop) for i, n, hop in users[edge]]),
+                    np.concatenate([trains[i].size_bytes for i, _, _ in users[edge]]),
+                    np.concatenate([flow[i] for i, _, _ in users[edge]]),
+                )
+                for i, n, _ in users[edge]:
+                    mine_s, out_s = out_s[: len(trains[i])], out_s[len(trains[i]) :]
+                    changed = changed or not np.array_equal(mine_s, times[i][n + 1], equal_nan=True)
+                    times[i][n + 1] = mine_s
+            if not changed:
+                break
+        for edge in order:
+            self._running[edge].end_round()
+        return [_alive(t, times[i][-1], len(self._paths[t.source, t.target])) for i, t in enumerate(trains)]
+
+
+def _alive(train: Train, times_s: Floats, hop: int) -> Floats:
+    """`times_s`, with NaN for the packets whose limit keeps them off link number `hop`."""
+    if train.hop_limit is None:
+        return times_s
+    return np.where((train.hop_limit == 0) | (train.hop_limit >= hop), times_s, np.nan)
+
+
+def _group(hosts: Iterable[str]) -> dict[str, list[int]]:
+    members: dict[str, list[int]] = {}
+    for index, host in enumerate(hosts):
+        members.setdefault(host, []).append(index)
+    return members
+
+
+def _share_out(joined: Floats, members: list[int], trains: Sequence[Train], into: list[Floats]) -> None:
+    for i in members:
+        into[i], joined = joined[: len(trains[i])], joined[len(trains[i]) :]
