@@ -34,7 +34,7 @@ def _with_hosts(*names: str) -> Scenario:
 
 
 def download(scale: float = 1.0) -> Scenario:
-    """Servers "A" and "B" share 30 Mb/s to "client", and "C" has its own 20. After Harfoush et al., Figure 1."""
+    """Servers "A" and "B" share 30 Mb/s to "client", and "C" has its own 20 (Harfoush et al., Figure 1)."""
     scenario = _with_hosts("client", "A", "B", "C")
     scenario.add_link("client", "core")
     scenario.add_link("core", "shared", Link(30e6 * scale))

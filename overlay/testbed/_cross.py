@@ -1,0 +1,118 @@
+"""Traffic that enters at one link and leaves right after it.
+
+It comes from a namespace of its own, through a veth pair (an inlet) into the link's first node, and so meets
+the link's queue as forwarded traffic does.
+"""
+
+import math
+import os
+import socket
+import subprocess
+import sys
+from ipaddress import IPv4Address
+from multiprocessing.connection import Connection
+from pathlib import Path
+
+from _tightlink.errors import UsageError
+from overlay.testbed._layout import MAC, VETH_OPTIONS, Layout
+from overlay.testbed._namespaces import Namespaces, TestbedError, find_tool
+from probing._link import CrossTraffic
+
+#: The name of that namespace, which no node can have.
+OUTSIDE = "\0"
+
+# Neighbours of our own, apart from the layout's. The next node ignores frames sent to the second.
+_FORWARD = ("169.254.0.2", MAC)
+_DISCARD = ("169.254.0.3", "02:00:00:00:00:02")
+
+
+def _route(address: IPv4Address, device: str, neighbour: tuple[str, str]) -> list[str]:
+    gateway, mac = neighbour
+    return [
+        f"neighbour replace {gateway} lladdr {mac} dev {device} nud permanent",
+        f"route add {address} via {gateway} dev {device} onlink",
+    ]
+
+
+class CrossSources:
+    def __init__(self, namespaces: Namespaces, layout: Layout, seed: int) -> None:
+        self._namespaces, self._layout, self._seed = namespaces, layout, seed
+        self._inlets: dict[tuple[str, str, str], tuple[str, IPv4Address]] = {}
+        self._bulk: dict[tuple[str, str], list[subprocess.Popen[bytes]]] = {}
+        self._feeder: Connection | None = None
+
+    def _inlet(self, u: str, v: str, kind: str) -> tuple[str, IPv4Address]:
+        """The device, and the address beyond the link. Addresses are from the range kept for benchmarks."""
+        if (u, v, kind) in self._inlets:
+            return self._inlets[u, v, kind]
+        device, onward = f"in{len(self._inlets)}", self._layout.interface(u, v)
+        source = IPv4Address("198.18.0.2") + 2 * len(self._inlets)
+        target = source + 1
+        # Open-loop frames are padded beyond the size of their packets.
+        options = f"mtu {16000 if kind == 'open' else self._layout.mtu_bytes(u, v)} {VETH_OPTIONS}"
+        far_end = f"name {device} netns {self._namespaces.paths[u]} {options}"
+        self._namespaces.configure("ip", {OUTSIDE: [f"link add {device} {options} type veth peer {far_end}"]})
+        up = f"link set {device} up"
+        if kind == "open":
+            scripts = {OUTSIDE: [up], u: [up, *_route(target, onward, _DISCARD)]}
+        else:
+            scripts = {
+                OUTSIDE: [up, f"address add {source} dev {device}", *_route(target, device, _FORWARD)],
+                u: [up, *_route(target, onward, _FORWARD), *_route(source, device, _FORWARD)],
+                v: [f"address add {target} dev lo", *_route(source, self._layout.interface(v, u), _FORWARD)],
+            }
+        self._namespaces.configure("ip", scripts)
+        self._inlets[u, v, kind] = device, target
+        return device, target
+
+    def set_open_loop(self, u: str, v: str, cross: CrossTraffic | None) -> None:
+        mtu_bytes = self._layout.mtu_bytes(u, v)
+        if cross is not None and cross.rate_bps == 0:
+            cross = None
+        if cross is None and (u, v, "open") not in self._inlets:
+            return
+        if cross is not None:
+            sizes = [size for _, size in cross.trace] if cross.pattern == "trace" else [cross.size_bytes]
+            if not 0 < cross.rate_bps < math.inf or not all(20 <= size <= mtu_bytes for size in sizes):
+                raise UsageError(
+                    f"cross traffic from {u} to {v} needs a finite rate and sizes of 20 to {mtu_bytes} bytes"
+                )
+        feeder = self._feeder or self._start_feeder()
+        device, target = self._inlet(u, v, "open")
+        seed = hash((self._seed, int(target))) % 2**63
+        try:
+            feeder.send((device, bytes.fromhex(MAC.replace(":", "")), str(target), cross, seed))
+            error = feeder.recv()
+        except (EOFError, OSError):
+            raise TestbedError("the process that makes cross traffic has died") from None
+        if error is not None:
+            raise error
+
+    def _start_feeder(self) -> Connection:
+        ours, theirs = socket.socketpair()
+        with ours, theirs:
+            argv = [sys.executable, "-P", str(Path(__file__).with_name("_feeder.py")), find_tool("tc")]
+            env = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"}
+            self._namespaces.popen(OUTSIDE, argv, stdin=theirs, env=env)
+            self._feeder = Connection(ours.detach())
+        return self._feeder
+
+    def set_bulk(self, u: str, v: str, flows: int) -> None:
+        for process in self._bulk.pop((u, v), []):
+            process.kill()
+            process.wait()
+        if flows <= 0:
+            return
+        address = str(self._inlet(u, v, "tcp")[1])
+        script = [sys.executable, "-I", "-S", str(Path(__file__).with_name("_bulk.py"))]
+        for node, args in ((v, ["sink", address]), (OUTSIDE, ["source", address, str(flows)])):
+            process = self._namespaces.popen(node, [*script, *args], stdout=subprocess.PIPE)
+            self._bulk.setdefault((u, v), []).append(process)
+            assert process.stdout
+            with process.stdout:
+                if not process.stdout.readline():
+                    raise TestbedError(f"cannot start TCP flows from {u} to {v}")
+
+    def close(self) -> None:
+        if self._feeder:
+            self._feeder.close()
