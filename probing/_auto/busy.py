@@ -1,0 +1,128 @@
+"""Finding the stretches of a round in which the tight link's queue never emptied."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from probing._auto.shape import Phase
+from probing._delivery import Delivery
+from probing._seam import Floats, Ints
+
+#: A busy period ends when the delay falls to this share of the round's peak. Lower down, the other links'
+#: queues could hide that the tight one is empty.
+_FLOOR = 0.25
+#: Above this share of a full queue, cross traffic is dropped too, and would pass for spare bandwidth.
+_CEILING = 0.85
+
+
+@dataclass(frozen=True, eq=False)
+class Steps:
+    """From one probe to the next, inside busy periods."""
+
+    time_s: Floats
+    bits: Floats
+    rise_s: Floats  # of the delay
+    phase: Ints
+    opens: NDArray[np.bool_]  # the first step of its period
+
+
+@dataclass(frozen=True, eq=False)
+class Round:
+    #: None if the probes built no queue.
+    steps: Steps | None
+    #: The highest rate that got through for the length of a build.
+    passed_bps: float
+    #: The delay of a full queue, if it overflowed.
+    ceiling_s: float | None
+    #: The bytes that passed before any had to wait.
+    free_bytes: int
+    #: How long before the round's end the queue was last seen.
+    idle_s: float
+
+
+def read_round(delivery: Delivery, phases: Ints) -> Round:
+    phase, queued_s, sent_s = phases[delivery.index], delivery.queued_s, delivery.sent_s
+    loaded = (phase == Phase.BUILD) | (phase == Phase.HOLD)
+    passed_bps = _passed_bps(delivery, phase)
+    if loaded.sum() < 4:
+        return Round(None, passed_bps, None, 0, 0.0)
+    peak_s = float(np.quantile(queued_s[loaded], 0.9))
+    ceiling_s = _ceiling_s(delivery, peak_s)
+    if not _built_a_queue(delivery, phase, peak_s):
+        return Round(None, passed_bps, ceiling_s, int(delivery.size_bytes.sum()), float(sent_s[-1]))
+
+    floor_s = _FLOOR * peak_s
+    time_s, rise_s = np.diff(sent_s), np.diff(queued_s)
+    # Whether a step counts must not depend on how it ends, or the choice itself would bias the fit.
+    # A queue cannot drain faster than time passes, which rules out the steps in which the sender stalled.
+    used = (queued_s[:-1] > floor_s) & (queued_s[:-1] > time_s)
+    first_busy = len(used)
+    builds = np.flatnonzero(np.diff((phase == Phase.BUILD).astype(int), prepend=0, append=0)).reshape(-1, 2)
+    for start, end in builds:
+        above = np.flatnonzero(queued_s[start:end] > floor_s)
+        if start == 0 or not len(above) or used[start - 1]:
+            continue
+        # A build outruns the path by so much that its queue is busy from the start, or from where the
+        # bucket ran out. The delay of its first packet is that of a large packet that did not wait.
+        crossing = start + above[0]
+        slack_s = float(np.median(time_s[start - 1 : end - 1])) / 2
+        free = np.flatnonzero(queued_s[start:crossing] <= queued_s[start] + slack_s)
+        origin = start + free[-1] if len(free) and free[-1] >= 2 else start - 1
+        if origin >= start:
+            rise_s[origin] += max(0.0, queued_s[start] - queued_s[start - 1])
+        elif time_s[origin] > 2 * slack_s:
+            origin = start
+        used[origin:crossing] = time_s[origin:crossing] < 8 * slack_s + queued_s[origin:crossing]
+    first_busy = int(np.argmax(used))
+    opens = used & ~np.append(False, used[:-1])
+    if ceiling_s:
+        used &= queued_s[:-1] < _CEILING * ceiling_s
+    if delivery.arrivals.host_drops:
+        used &= np.diff(delivery.index) == 1  # these packets did cross the tight link
+    if used.sum() < 4:
+        return Round(None, passed_bps, ceiling_s, 0, 0.0)
+    steps = Steps(
+        time_s[used], 8.0 * delivery.size_bytes[1:][used], rise_s[used], phase[1:][used], opens[used]
+    )
+    free_bytes = int(delivery.size_bytes[: first_busy + 1][loaded[: first_busy + 1]].sum())
+    return Round(steps, passed_bps, ceiling_s, free_bytes, float(sent_s[-1] - sent_s[1:][used][-1]))
+
+
+def _built_a_queue(delivery: Delivery, phase: Ints, peak_s: float) -> bool:
+    """Whether the delay under load stands clear of what the path and the hosts do by themselves."""
+    queued_s = delivery.queued_s
+    build = np.flatnonzero(phase == Phase.BUILD)
+    lead_s = queued_s[phase == Phase.LEAD]
+    if len(build) < 2 or not len(lead_s):
+        return False
+    # A full packet takes longer than a tracer even on an empty path.
+    unloaded_s = max(float(np.median(lead_s)), float(queued_s[build[:3]].min()))
+    jitter_s = float(np.median(np.abs(np.diff(lead_s)))) if len(lead_s) > 1 else 0.0
+    gap_s = float(np.median(np.diff(delivery.sent_s[build])))
+    return peak_s - unloaded_s > max(3 * jitter_s, 2 * gap_s, 100e-6)
+
+
+def _ceiling_s(delivery: Delivery, peak_s: float) -> float | None:
+    """Random loss strikes at any delay. Loss that comes only at the highest is a full queue."""
+    if delivery.arrivals.host_drops:
+        return None
+    queued_s = delivery.queued_s
+    lost = np.diff(delivery.index) - 1
+    high = np.maximum(queued_s[:-1], queued_s[1:]) > 0.85 * peak_s
+    lost_high, lost_low = int(lost[high].sum()), int(lost[~high].sum())
+    expected = (lost_low + 1) * high.sum() / max(1, (~high).sum())
+    if lost_high < 3 or lost_high < 4 * expected:
+        return None
+    return max(peak_s, float(np.median(queued_s[:-1][high & (lost > 0)])))
+
+
+def _passed_bps(delivery: Delivery, phase: Ints) -> float:
+    """Over the second half of the first build, when a shaper's bucket is most likely to be empty."""
+    build = np.flatnonzero(phase == Phase.BUILD)
+    build = build[: 1 + np.argmax(np.append(np.diff(build) > 1, True))]
+    build = build[len(build) // 2 :]
+    if len(build) < 2:
+        return 0.0
+    took_s = max(np.ptp(delivery.sent_s[build]), np.ptp(delivery.arrived_s[build]), 1e-6)
+    return float(8 * delivery.size_bytes[build[1:]].sum() / took_s)

@@ -1,0 +1,94 @@
+"""Available bandwidth and tight-link capacity from all the busy periods together."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from probing._auto.busy import Steps
+from probing._auto.shape import Phase
+from probing._seam import Floats
+
+#: Before any drain is seen, the tight link is taken to be the narrow link, give or take this share.
+_PRIOR_SPREAD = 0.5
+#: The noise is judged on this many stretches. Fewer and longer ones would see more of bursty traffic's slow
+#: swings, but say less surely how large they are.
+_STRETCHES = 12
+#: What no amount of data removes: clock skew, link-layer framing, timers.
+_SYSTEMATIC = 0.004
+
+
+@dataclass(frozen=True)
+class Fit:
+    available_bps: float
+    #: Half the width of the 90% interval.
+    margin_bps: float
+    capacity_bps: float
+    #: The same for the capacity, as a share of it.
+    capacity_margin: float
+    observed_s: float
+
+
+def fit_steps(rounds: Sequence[Steps], narrow_bps: float) -> Fit:
+    """Solve rise = bits / capacity - time × available / capacity, summed under load and summed in the drains.
+
+    A regression on single steps would be misled by the other links, whose queues grow in a build and empty
+    again in the hold. In the sums they cancel. Cross traffic makes each sum a random walk, with a variance
+    in proportion to its time.
+    """
+    time_s = np.concatenate([steps.time_s for steps in rounds])
+    rise_s = np.concatenate([steps.rise_s for steps in rounds])
+    phase = np.concatenate([steps.phase for steps in rounds])
+    # In seconds at the narrow link, so that both unknowns are near 1.
+    work_s = np.concatenate([steps.bits for steps in rounds]) / narrow_bps
+    periods = sum(int(steps.opens.sum()) for steps in rounds)
+    # The first tracer belongs to the load: its step undoes the longer transit of the large packets.
+    draining = (phase == Phase.DRAIN) & (np.roll(phase, 1) == Phase.DRAIN)
+    groups = [group for group in (~draining, draining) if time_s[group].sum() > 0]
+    design = np.array([[work_s[group].sum(), -time_s[group].sum()] for group in groups]).reshape(-1, 2)
+    sums_s = np.array([rise_s[group].sum() for group in groups])
+    observed_s = max(float(time_s.sum()), 1e-9)
+
+    def solve(noise: float) -> tuple[Floats, Floats]:
+        weighted = design.T / (noise * -design[:, 1])
+        prior = np.diag([_PRIOR_SPREAD**-2, 1e-6])
+        covariance = np.linalg.pinv(weighted @ design + prior, rcond=1e-15)
+        return covariance @ (weighted @ sums_s + prior @ [1.0, 0.0]), covariance
+
+    noise, freedom = 1e-4 * observed_s, 1
+    settled = phase != Phase.BUILD if (phase != Phase.BUILD).sum() >= 6 else np.full(len(phase), True)
+    for _ in range(2):
+        (slowness, spare), _ = solve(noise)
+        misfit_s = rise_s - slowness * work_s + spare * time_s
+        noise, freedom = _noise(time_s[settled], misfit_s[settled])
+    (slowness, spare), covariance = solve(noise)
+    slowness = max(slowness, 0.02)
+
+    ratio = spare / slowness
+    gradient = np.array([-ratio, 1.0]) / slowness
+    # Each period's start is known to about half a packet.
+    edges = math.sqrt(periods) * float(work_s.max()) / 2 / observed_s
+    spread = math.sqrt(max(0.0, gradient @ covariance @ gradient) + edges**2 + (_SYSTEMATIC * ratio) ** 2)
+    quantile = _student_95(freedom)
+    return Fit(
+        available_bps=max(0.0, float(ratio)) * narrow_bps,
+        margin_bps=quantile * spread * narrow_bps,
+        capacity_bps=narrow_bps / float(slowness),
+        capacity_margin=quantile * math.sqrt(max(0.0, covariance[0, 0])) / float(slowness),
+        observed_s=observed_s,
+    )
+
+
+def _noise(time_s: Floats, misfit_s: Floats) -> tuple[float, int]:
+    """The variance that the delay gains in a second, and the degrees of freedom of that figure."""
+    total_s = max(float(time_s.sum()), 1e-9)
+    stretch = np.minimum((np.cumsum(time_s) / total_s * _STRETCHES).astype(int), _STRETCHES - 1)
+    sums_s = np.bincount(stretch, misfit_s - misfit_s.sum() / total_s * time_s)
+    count = max(2, len(np.unique(stretch)))
+    return max(float(sums_s @ sums_s) / total_s * count / (count - 1), 1e-7 * total_s), count - 1
+
+
+def _student_95(freedom: int) -> float:
+    """Student's t at 95%, by the first terms of its Cornish-Fisher series."""
+    return 1.645 + 1.524 / freedom + 1.42 / freedom**2 + 1.7 / freedom**3

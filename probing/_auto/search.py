@@ -1,0 +1,172 @@
+"""Planning each round from what the earlier ones found."""
+
+import math
+from dataclasses import dataclass, field
+
+from probing._auto.busy import Round, read_round
+from probing._auto.fit import Fit, fit_steps
+from probing._auto.shape import BUILD_FACTOR, Shape, build_train
+from probing._budget import DEFAULT, Meter
+from probing._capacity import Capacity
+from probing._delivery import Delivery, UnusableRound, deliver
+from probing._seam import MAX_ROUND_PACKETS, MIN_PACKET_BYTES, Ints, Train
+
+#: The queue to build: well above the jitter of loaded links, and too short for a call to notice.
+_QUEUE_S = 0.015
+#: On a slow link it is this many packets, even though they take longer.
+_QUEUE_PACKETS = 8
+#: A cycle's bytes over its queue's. Half of them build the queue and half hold it.
+_CYCLE = 4
+#: The share of what is left that each round may spend. Early rounds are small, since their guess is poor.
+_SHARES = (0.22, 0.3, 0.5, 1.0)
+_MAX_ROUNDS = 8
+_LONGEST_ROUND_S = 2.0
+#: With the default budget, stop at an interval of plus or minus this. A larger budget asks for a narrower one.
+_NARROW_ENOUGH = 0.02
+#: Beyond this loss, another round of the same size would only hurt the path's other users.
+_HEAVY_LOSS = 0.25
+
+
+@dataclass
+class Search:
+    """All that is known of one path so far."""
+
+    source: str
+    target: str
+    meter: Meter
+    mtu_bytes: int
+    capacity: Capacity
+    narrow_bps: float
+    guess_bps: float
+    bucket_bytes: float
+    #: What the tight link's queue holds, once it has overflowed.
+    limit_bytes: float
+    rounds: list[Round] = field(default_factory=list)
+    deliveries: list[Delivery] = field(default_factory=list)
+    failures: list[str] = field(default_factory=list)
+    fit: Fit | None = None
+
+    @property
+    def heavy_losses(self) -> int:
+        return sum(delivery.path_loss > _HEAVY_LOSS for delivery in self.deliveries)
+
+    async def run(self) -> None:
+        while not self._finished() and (planned := self._plan()):
+            shape, train, phases = planned
+            try:
+                delivery = await deliver(self.meter, train)
+            except UnusableRound as error:
+                self.failures.append(str(error))
+                continue
+            self.deliveries.append(delivery)
+            self._learn(shape, read_round(delivery, phases))
+
+    def _finished(self) -> bool:
+        if len(self.failures) >= 2 or self.heavy_losses >= 2 or len(self.rounds) >= _MAX_ROUNDS:
+            return True
+        fit, budget = self.fit, self.meter.budget
+        if fit is None:
+            return len(self.rounds) >= (2 if self.capacity.lower_bound else 4)
+        wanted = _NARROW_ENOUGH * math.sqrt(DEFAULT.size_bytes / budget.size_bytes)
+        # A short calm says little of traffic that comes and goes.
+        patient = fit.observed_s > 0.08 * min(budget.time_s, DEFAULT.time_s)
+        return patient and fit.margin_bps < wanted * fit.available_bps and fit.capacity_margin < 3 * wanted
+
+    def _learn(self, shape: Shape, latest: Round) -> None:
+        self.rounds.append(latest)
+        if latest.ceiling_s:
+            self.limit_bytes = latest.ceiling_s * self.narrow_bps / 8
+        if latest.steps is None:
+            if self.deliveries[-1].path_loss > _HEAVY_LOSS:
+                self.guess_bps = max(latest.passed_bps, shape.guess_bps / 4)
+            elif shape.guess_bps < 0.9 * self.narrow_bps:
+                self.guess_bps = min(BUILD_FACTOR * shape.guess_bps, self.narrow_bps)
+            else:
+                self.bucket_bytes += 2 * shape.queue_bytes
+            return
+        self.fit = fit_steps([each.steps for each in self.rounds if each.steps], self.narrow_bps)
+        self.guess_bps = max(self.fit.available_bps, self.fit.margin_bps / 2, 0.02 * self.narrow_bps)
+        self.guess_bps = min(self.guess_bps, 1.2 * self.narrow_bps)
+        if latest.free_bytes > shape.credit_bytes + shape.queue_bytes:
+            self.bucket_bytes = max(self.bucket_bytes, latest.free_bytes - shape.queue_bytes)
+
+    def _plan(self) -> tuple[Shape, Train, Ints] | None:
+        """The largest round that this step of the search may have, or None if no useful one fits."""
+        meter = self.meter
+        spare_s = 0.97 * meter.left_s - 1.25 * meter.overhead_s - 0.005
+        share = _SHARES[min(len(self.rounds), len(_SHARES) - 1)]
+        # With a long round trip or a slow link, waiting for more rounds costs more than a poor guess.
+        room_bytes = min(meter.left_bytes, spare_s * self.guess_bps / 8)
+        if (
+            spare_s < 2 * meter.overhead_s
+            or room_bytes < 30 * self.mtu_bytes
+            or (
+                self.fit
+                and (spare_s < 4 * meter.overhead_s or room_bytes < 1.2 * _CYCLE * self._queue_bytes())
+            )
+        ):
+            share = 1.0
+        load_bytes = min(share * room_bytes, _LONGEST_ROUND_S * self.guess_bps / 8)
+        if not self.rounds and spare_s > 8 * meter.overhead_s:
+            load_bytes = min(load_bytes, max(_CYCLE * self._queue_bytes(), 100 * self.mtu_bytes))
+        load_bytes /= 1 + 3 * self.heavy_losses
+        # A last scrap of a round would add more bias than knowledge.
+        least_bytes = max(3000, 0.08 * meter.spent_bytes if self.fit else 0)
+        while load_bytes >= least_bytes:
+            shape = self._shape(load_bytes, spare_s)
+            train, phases = build_train(self.source, self.target, shape)
+            if (
+                len(train) <= MAX_ROUND_PACKETS
+                and self._worst_s(train, shape) < spare_s
+                and meter.fits([train])
+            ):
+                return shape, train, phases
+            load_bytes *= 0.96 if train.total_bytes > meter.left_bytes else 0.85
+        return None
+
+    def _tight_bps(self) -> float:
+        return self.fit.capacity_bps if self.fit and self.fit.capacity_margin < 0.3 else self.narrow_bps
+
+    def _queue_bytes(self) -> float:
+        wanted_bytes = max(_QUEUE_S * self._tight_bps() / 8, _QUEUE_PACKETS * self.mtu_bytes)
+        return min(wanted_bytes, max(0.5 * self.limit_bytes, 3 * self.mtu_bytes))
+
+    def _shape(self, load_bytes: float, spare_s: float) -> Shape:
+        cycles = max(1, round(load_bytes / (_CYCLE * self._queue_bytes())))
+        idle_s = self.meter.overhead_s + (self.rounds[-1].idle_s if self.rounds else 0.0)
+        # Small packets resolve a slow link better, but pay more for framing below the IP layer.
+        packet_bytes = int(min(self.mtu_bytes, max(load_bytes / 40, 500)))
+        lead_tracers = 8
+        lead_s = min(0.1 * spare_s, lead_tracers * max(3 * 8 * self.mtu_bytes / self.narrow_bps, 0.0004))
+        lead_tracers = int(max(3, min(lead_tracers, lead_s * self.guess_bps / (5 * 8 * MIN_PACKET_BYTES))))
+        return Shape(
+            guess_bps=self.guess_bps,
+            peak_bps=self.meter.budget.rate_bps,
+            packet_bytes=packet_bytes,
+            cycles=cycles,
+            cycle_bytes=load_bytes / cycles,
+            queue_bytes=min(self._queue_bytes(), load_bytes / cycles / 3),
+            credit_bytes=min(self.bucket_bytes, (idle_s + lead_s) * self.guess_bps / 8),
+            bucket_bytes=self.bucket_bytes,
+            lead_tracers=lead_tracers,
+            lead_s=lead_s,
+            tail=min(max(1.2, spare_s * self.guess_bps / 8 / load_bytes), 2.5 if self.fit else 6.0),
+        )
+
+    def _worst_s(self, train: Train, shape: Shape) -> float:
+        """How long the train takes to pass if the path has much less to spare than we think."""
+        sending_s = float(train.offset_s[-1])
+        least_bps = 0.8 * max(0.0, self.fit.available_bps - self.fit.margin_bps) if self.fit else 0.0
+        backlog_bytes = min(max(0.0, train.total_bytes - least_bps * sending_s / 8), self.limit_bytes)
+        return sending_s + 8 * backlog_bytes / min(self.capacity.burst_bps, self._tight_bps())
+
+
+def start_search(source: str, target: str, meter: Meter, mtu_bytes: int, capacity: Capacity) -> Search:
+    narrow_bps = capacity.rate_bps or capacity.burst_bps
+    # The burst's rate is above the available bandwidth, and by more the more cross traffic there is.
+    guess_bps = capacity.burst_bps * (1.0 if capacity.lower_bound else 0.8 * capacity.burst_bps / narrow_bps)
+    guess_bps = max(guess_bps, 0.55 * capacity.burst_bps)
+    limit_bytes = capacity.queue_bytes or math.inf
+    return Search(
+        source, target, meter, mtu_bytes, capacity, narrow_bps, guess_bps, capacity.bucket_bytes, limit_bytes
+    )

@@ -1,0 +1,217 @@
+"""The capacity of a path's narrow link, from bursts of packets.
+
+A packet pair reads the speed of the wire on any shaped link, so bursts grow until they have emptied the
+shaper's bucket, and only what follows the knee counts. The rate of that part is a lower bound, since cross
+traffic gets in between the probes (Dovrolis et al.'s asymptotic dispersion rate). The capacity is the rate
+of the gaps that nothing got into.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from probing._budget import Meter
+from probing._delivery import Delivery, UnusableRound, deliver
+from probing._seam import MAX_ROUND_PACKETS, Floats, Ints, Network, Train
+
+#: Until a path has shown its rate, the time budget is planned for one as slow as this.
+SLOWEST_BPS = 1e6
+#: The largest shaper's bucket that we look behind (128 KiB), and 40 packets more.
+_DEEP_BYTES = 192_000
+#: The first burst fits a queue of 20 packets, given that some leave while the rest arrive.
+_FIRST_PACKETS = 24
+#: A reading is good with this many gaps over this long: eight periods of common interrupt moderation.
+_ENOUGH_GAPS, _ENOUGH_S = 40, 0.004
+#: On a slow link a burst stops at this length, with fewer gaps.
+_LONGEST_S = 0.1
+#: Gaps within this factor of each other belong to one mode. Timers on a shaper scatter them about so much.
+_MODE_WIDTH = 1.05
+
+
+@dataclass(frozen=True)
+class Capacity:
+    """`rate_bps` is None where nothing could be told, and `failure` then says why."""
+
+    rate_bps: float | None
+    #: The bursts arrived as fast as they were sent.
+    lower_bound: bool = False
+    #: What a shaper let through ahead of its rate. 0 where none was seen.
+    bucket_bytes: int = 0
+    #: The rate at which a whole burst arrived. Cross traffic puts it below the capacity.
+    burst_bps: float = 0.0
+    #: Single gaps agreed on the rate, for two packet sizes.
+    sharp: bool = False
+    #: How many bytes of a burst the path held before it dropped the rest. None if it held them all.
+    queue_bytes: int | None = None
+    failure: str | None = None
+
+
+@dataclass(frozen=True)
+class _Reading:
+    capacity: Capacity
+    gaps: int
+    span_s: float
+
+
+async def measure_capacity(
+    network: Network, source: str, target: str, meter: Meter, *, share: float = 1 / 3
+) -> Capacity:
+    """Spend about `share` of the meter's bytes at most, and more only while no burst has filled the path."""
+    mtu_bytes = (await meter.route(source, target)).mtu_bytes
+    allowed_bytes = meter.spent_bytes + share * meter.left_bytes
+    until_s = meter.elapsed_s + meter.left_s / 3
+    size_bytes = min(_FIRST_PACKETS * mtu_bytes, meter.left_bytes / 3, meter.left_s / 3 * SLOWEST_BPS / 8)
+    best = Capacity(None, failure="the budget is too small for any probe")
+    passed_bytes = failures = 0
+    while failures < 2:
+        train = _burst(source, target, size_bytes, mtu_bytes, meter.budget.rate_bps)
+        if not meter.fits([train]):
+            break
+        try:
+            delivery = await deliver(meter, train)
+        except UnusableRound as error:
+            failures += 1
+            best = best if best.rate_bps else Capacity(None, failure=str(error))
+            continue
+        reading = _read_burst(delivery)
+        best = _merge(best, reading, passed_bytes)
+        passed_bytes += train.total_bytes
+        spare_s = meter.left_s - meter.overhead_s
+        if best.lower_bound:
+            # The bucket may run out at any byte, and what follows then leaves at an unknown rate.
+            unknown_bytes = spare_s * SLOWEST_BPS / 8 * 0.7 if passed_bytes < _DEEP_BYTES else math.inf
+            size_bytes = min(4 * train.total_bytes, unknown_bytes, meter.left_bytes / 2, 8 * _DEEP_BYTES)
+            size_bytes = min(size_bytes, spare_s / 3 * best.burst_bps / 8)
+            done = train.total_bytes >= 2 * _DEEP_BYTES or size_bytes < 4 * mtu_bytes
+            done |= passed_bytes >= _DEEP_BYTES and size_bytes <= train.total_bytes
+        else:
+            size_bytes = _next_size(
+                reading, best, train.total_bytes, allowed_bytes - meter.spent_bytes, mtu_bytes
+            )
+            size_bytes = min(size_bytes, spare_s / 3 * best.burst_bps / 8)
+            done = size_bytes < 1.5 * reading.gaps * mtu_bytes + 2 * mtu_bytes
+            done |= reading.gaps >= 6 and meter.elapsed_s + meter.overhead_s > until_s
+        if done or meter.rounds >= 12 or delivery.arrivals.host_drops:
+            break
+    return best
+
+
+def _next_size(last: _Reading, best: Capacity, sent_bytes: int, spare_bytes: float, mtu_bytes: int) -> float:
+    """The burst that would improve on one that filled the path, or 0."""
+    if best.queue_bytes and last.gaps >= 8:
+        return 0
+    rate = best.burst_bps / 8
+    wanted_bytes = max(_ENOUGH_GAPS * mtu_bytes, _ENOUGH_S * rate) + best.bucket_bytes
+    if sent_bytes < _DEEP_BYTES <= spare_bytes / 2:
+        wanted_bytes = max(wanted_bytes, _DEEP_BYTES + mtu_bytes)  # a slower shaper may hide behind this link
+    wanted_bytes = min(wanted_bytes, _LONGEST_S * rate + min(best.bucket_bytes, _LONGEST_S * rate))
+    if last.gaps < 6:
+        return max(min(wanted_bytes, spare_bytes), min(wanted_bytes, sent_bytes + 12 * mtu_bytes))
+    wanted_bytes = min(wanted_bytes, spare_bytes)
+    return wanted_bytes if wanted_bytes > 1.3 * sent_bytes or last.gaps < 12 else 0
+
+
+def _burst(source: str, target: str, total_bytes: float, mtu_bytes: int, rate_bps: float) -> Train:
+    """Runs of two sizes. Only a link's own rate gives gaps in proportion to both.
+
+    A gap that holds a cross packet does not, nor does one that interrupt moderation made.
+    """
+    large = int(min(mtu_bytes, max(total_bytes / 10, 400)))
+    small = large * 3 // 4
+    count = int(np.clip(2 * total_bytes / (large + small), 6, MAX_ROUND_PACKETS))
+    size_bytes = np.where(np.arange(count) // 6 % 2, small, large).astype(np.int64)
+    offset_s = (np.cumsum(size_bytes) - large) * (8 / rate_bps)
+    return Train(source, target, offset_s, size_bytes)
+
+
+def _merge(best: Capacity, reading: _Reading, passed_bytes: int) -> Capacity:
+    """A later burst is longer, so it knows better, but it may have found the bucket half empty."""
+    new = reading.capacity
+    if best.rate_bps is None:
+        return new
+    if new.lower_bound:
+        return new if not best.lower_bound or new.burst_bps > best.burst_bps else best
+    if best.sharp and not new.sharp and 0.7 * best.burst_bps < new.burst_bps < best.rate_bps:
+        return best
+    bucket_bytes = max(new.bucket_bytes, best.bucket_bytes)
+    return Capacity(new.rate_bps, False, bucket_bytes, new.burst_bps, new.sharp, new.queue_bytes)
+
+
+def _read_burst(delivery: Delivery) -> _Reading:
+    arrived_s, size_bytes = delivery.arrived_s, delivery.size_bytes
+    bits = 8.0 * np.cumsum(size_bytes)
+    knee = _knee(arrived_s, bits)
+    gaps, span_s = len(bits) - 1 - knee, float(arrived_s[-1] - arrived_s[knee])
+    burst_bps = _steady_rate(arrived_s[knee:], bits[knee:])
+    sending_s = float(delivery.sent_s[-1] - delivery.sent_s[knee])
+    overflowed = delivery.path_loss > 0.15
+    # The path set the pace only if it took clearly longer than the sender, by more than a clump of packets.
+    clump_s = (
+        float(np.diff(arrived_s[knee:]).max())
+        if np.median(np.diff(arrived_s[knee:])) < span_s / gaps / 4
+        else 0
+    )
+    if span_s - clump_s < 1.04 * sending_s + 20e-6 and not overflowed:
+        rate_bps = float(bits[-1] - bits[0]) / max(float(arrived_s[-1]), float(delivery.sent_s[-1]), 1e-6)
+        return _Reading(Capacity(rate_bps, lower_bound=True, burst_bps=rate_bps), 0, 0.0)
+    mode_bps = _mode(np.diff(arrived_s[knee:]), size_bytes[knee:], burst_bps)
+    ahead_bytes = max(0, int(bits[knee] - burst_bps * (arrived_s[knee] - arrived_s[0])) // 8) if knee else 0
+    queue_bytes = int(delivery.queued_s.max() * burst_bps / 8) if overflowed else None
+    capacity = Capacity(
+        mode_bps or burst_bps, False, ahead_bytes, burst_bps, mode_bps is not None, queue_bytes
+    )
+    return _Reading(capacity, gaps, span_s)
+
+
+def _knee(arrived_s: Floats, bits: Floats) -> int:
+    """The packet after which the burst arrives at its final rate."""
+    knee = 0
+    while len(bits) - knee > 3:
+        time_s, sum_bits = arrived_s[knee:] - arrived_s[knee], bits[knee:] - bits[knee]
+        bend = int(np.argmax(sum_bits * time_s[-1] - time_s * sum_bits[-1]))
+        after_s = np.diff(time_s[bend:])
+        # One long gap is a stall or the wait for an interrupt. A shaper stretches them all.
+        if bend == 0 or len(after_s) < 2 or after_s.max() > 0.7 * after_s.sum():
+            break
+        slow_s = after_s.sum() - after_s.max() + float(np.median(after_s))
+        if sum_bits[bend] * slow_s < 1.5 * (sum_bits[-1] - sum_bits[bend]) * time_s[bend]:
+            break
+        knee += bend
+    # The first packet to wait found some tokens left.
+    return knee + 1 if knee and len(bits) - knee > 3 else knee
+
+
+def _steady_rate(arrived_s: Floats, bits: Floats) -> float:
+    """The median rate over quarters of the burst, which a stall on the way does not move.
+
+    Of packets that arrive in a clump, only the last has about its true time.
+    """
+    gap_s = np.diff(arrived_s)
+    ends = np.flatnonzero(np.append(gap_s > gap_s.mean() / 2, gap_s[-1] > gap_s.mean() / 2))
+    if len(ends) < 3:
+        return float(bits[-1] - bits[0]) / max(float(arrived_s[-1] - arrived_s[0]), 1e-6)
+    lag = max(len(ends) // 4, min(len(ends) - 1, 8))
+    first, last = ends[:-lag], ends[lag:]
+    return float(np.median((bits[last] - bits[first]) / (arrived_s[last] - arrived_s[first])))
+
+
+def _mode(gap_s: Floats, size_bytes: Ints, burst_bps: float) -> float | None:
+    """The rate that the most gaps of both sizes agree on, if there is one that the burst's rate allows."""
+    # Later links stretch or shrink the gap between packets of different sizes.
+    usable = (size_bytes[1:] == size_bytes[:-1]) & (gap_s > 0)
+    size = size_bytes[1:][usable]
+    rate_bps = 8 * size / gap_s[usable]
+    candidates = rate_bps[(rate_bps > burst_bps / _MODE_WIDTH) & (rate_bps < 4 * burst_bps)]
+    groups = [np.sort(rate_bps[size == each]) for each in np.unique(size)]
+    if len(groups) < 2 or not len(candidates):
+        return None
+    near = [
+        np.searchsorted(g, candidates * _MODE_WIDTH) - np.searchsorted(g, candidates / _MODE_WIDTH)
+        for g in groups
+    ]
+    support = np.min([count / max(len(group), 4) for count, group in zip(near, groups, strict=True)], axis=0)
+    if support.max() < 0.3:
+        return None
+    center_bps = candidates[np.argmax(support)]
+    return float(np.median(rate_bps[np.abs(np.log(rate_bps / center_bps)) < math.log(_MODE_WIDTH)]))

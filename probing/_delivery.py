@@ -1,0 +1,63 @@
+"""The packets of a train that arrived, checked and put in a form that estimators can trust."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from _tightlink.errors import TightlinkError
+from probing._budget import Meter
+from probing._seam import Arrivals, Floats, Ints, Train
+
+
+class UnusableRound(TightlinkError):
+    """A round came back with nothing to measure. The message says why."""
+
+
+@dataclass(frozen=True, eq=False)
+class Delivery:
+    """One entry for each packet that arrived, in the order of sending. Each clock starts at 0."""
+
+    arrivals: Arrivals
+    index: Ints  # in the train
+    sent_s: Floats
+    arrived_s: Floats  # never decreases
+    size_bytes: Ints
+
+    @property
+    def queued_s(self) -> Floats:
+        """How much longer each packet took than the quickest."""
+        delay_s = self.arrived_s - self.sent_s
+        return delay_s - float(delay_s.min())
+
+    @property
+    def path_loss(self) -> float:
+        """The share of the packets that were lost, not counting those that the receiving host dropped."""
+        sent = len(self.arrivals.train)
+        return max(0, sent - len(self.index) - self.arrivals.host_drops) / sent
+
+
+async def deliver(meter: Meter, train: Train) -> Delivery:
+    """Send one train as a round of its own."""
+    started_s = meter.now()
+    (arrivals,) = await meter.probe([train])
+    return read_delivery(arrivals, meter.now() - started_s)
+
+
+def read_delivery(arrivals: Arrivals, round_s: float) -> Delivery:
+    """Raises `UnusableRound` unless the times could be those of a round that took `round_s`."""
+    index = np.flatnonzero(~np.isnan(arrivals.arrived_s))
+    if len(index) < 3:
+        raise UnusableRound("almost no probe arrived")
+    with np.errstate(all="ignore"):
+        sent_s = arrivals.sent_s[index] - arrivals.sent_s[index[0]]
+        arrived_s = arrivals.arrived_s[index] - arrivals.arrived_s[index].min()
+        # The slack is for the clocks of three hosts. Every comparison with NaN fails, as it should.
+        longest_s = 1.1 * round_s + 0.02
+        possible = (
+            sent_s[-1] <= longest_s and (np.diff(sent_s) >= 0).all() and 0 < arrived_s.max() <= longest_s
+        )
+    # A packet that was overtaken had left the queue before those that overtook it.
+    in_order_s = np.minimum.accumulate(arrived_s[::-1])[::-1]
+    if not possible or np.mean(in_order_s < arrived_s - 0.001) > 0.5:
+        raise UnusableRound("the hosts reported impossible timestamps")
+    return Delivery(arrivals, index, sent_s, in_order_s, arrivals.train.size_bytes[index])
