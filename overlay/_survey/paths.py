@@ -1,0 +1,84 @@
+"""Cheap estimates of single paths: a few hundred KB each, since a survey needs many."""
+
+import time
+from collections.abc import Awaitable, Callable
+
+from overlay._survey.prober import Prober, duration_s
+from probing._budget import Budget, BudgetError, Meter
+from probing._capacity import measure_capacity
+from probing._errors import HostError
+from probing._joint_rates import available_bps, cross_noise
+from selection import Flow, Path
+
+#: The capacity probe takes about a third of this.
+_CAPACITY_BUDGET = Budget(time_s=3.0, size_bytes=600_000)
+#: With 40% cross traffic, loads of this many packets leave an error of about 5% of the capacity.
+_PACKETS = 120
+#: A load that loses less than this has come through whole, as far as timing can tell.
+_WHOLE = 0.03
+
+#: Sends one load of about the given rate, and returns the rates offered and delivered.
+Offer = Callable[[float], Awaitable[tuple[float, float]]]
+
+
+async def measure_alone(prober: Prober, flow: Flow) -> Path:
+    source, target = flow
+    meter = Meter(prober.meter, _CAPACITY_BUDGET)
+    rtt_s = prober.routes[flow].rtt_s
+    try:
+        capacity = await measure_capacity(meter, source, target, meter)
+    except BudgetError as error:
+        raise HostError(source, f"the path from {source} to {target} is too slow to probe", target) from error
+    if capacity.rate_bps is None:
+        raise HostError(source, f"too few probes get through from {source} to {target}", target)
+    prober.bucket_bytes[flow] = capacity.bucket_bytes
+    load_s = duration_s(capacity.rate_bps, _PACKETS)
+
+    async def offer(rate_bps: float) -> tuple[float, float]:
+        reading = (await prober.load({flow: rate_bps}, load_s))[flow]
+        return reading.offered_bps, reading.delivered_bps
+
+    offered_bps, delivered_bps = await offer(1.1 * capacity.rate_bps)
+    capacity_bps = max(capacity.rate_bps, delivered_bps)
+    if delivered_bps > (1 - _WHOLE) * offered_bps:  # the sender gave out before the path did
+        free_bps, lower_bound = delivered_bps, True
+    else:
+        free_bps, lower_bound = await close_in(offer, capacity_bps, offered_bps, delivered_bps), False
+    # 1.645 standard deviations make a 90% interval; the floor is timer jitter.
+    error_bps = capacity_bps * max(1.645 * cross_noise(capacity_bps, free_bps, load_s), _WHOLE)
+    return Path(
+        source,
+        target,
+        capacity_bps,
+        free_bps,
+        share_bps=share_bps(capacity_bps, free_bps, delivered_bps),
+        available_low_bps=max(0.0, free_bps - error_bps),
+        available_high_bps=None if lower_bound else min(capacity_bps, free_bps + error_bps),
+        lower_bound=lower_bound,
+        rtt_s=rtt_s,
+        method="load",
+        measured_at=time.time(),
+    )
+
+
+async def close_in(offer: Offer, capacity_bps: float, offered_bps: float, delivered_bps: float) -> float:
+    """The available bandwidth, starting from one overload.
+
+    What an overload delivers lies between the available bandwidth and the capacity. Offering that in turn
+    comes close to the knee, where the answer depends little on the capacity or on the kind of queue.
+    """
+    if delivered_bps > (1 - _WHOLE) * capacity_bps:
+        return delivered_bps
+    far_bps = available_bps(capacity_bps, offered_bps, delivered_bps)
+    for _ in range(3):
+        offered_bps, delivered_bps = await offer(delivered_bps)
+        near_bps = available_bps(capacity_bps, offered_bps, delivered_bps)
+        if near_bps > 0.7 * offered_bps:
+            break
+    # Under a fair queue the first answer is far too low. Where the two agree, both are evidence.
+    return (far_bps + 2 * near_bps) / 3 if abs(far_bps - near_bps) < 0.12 * capacity_bps else near_bps
+
+
+def share_bps(capacity_bps: float, free_bps: float, delivered_bps: float) -> float | None:
+    """On a link that others have filled, half of what a full load forced through stands in for a TCP flow's share."""
+    return delivered_bps / 2 if free_bps < 0.1 * capacity_bps else None

@@ -1,0 +1,77 @@
+"""Sends the survey's rounds, and keeps count of what they cost."""
+
+import math
+from collections.abc import Collection, Iterable, Mapping
+
+import trio
+
+from probing._budget import Budget, Meter
+from probing._errors import HostError
+from probing._joint import Load, Reading, joint_trains, read
+from probing._joint_rates import PACKET_BITS
+from probing._seam import Network, Route
+from selection import Flow
+
+Rates = Mapping[Flow, float]
+Readings = dict[Flow, Reading]
+
+#: A shorter load drowns in the few ms by which senders are out of step. A longer one makes slow links dear.
+_SHORTEST_S, _LONGEST_S = 0.03, 0.3
+#: A token bucket up to this size empties within the head of a load, which no rate counts.
+_SMALL_BUCKET_BYTES = 9_000
+
+
+def duration_s(rate_bps: float, packets: int) -> float:
+    """How long a load must last to put this many packets on a link of this rate."""
+    return min(max(packets * PACKET_BITS / max(rate_bps, 1.0), _SHORTEST_S), _LONGEST_S)
+
+
+class Prober:
+    def __init__(self, network: Network) -> None:
+        self.meter = Meter(network, Budget(math.inf, 2**62))
+        self.routes: dict[Flow, Route] = {}
+        self.bucket_bytes: dict[Flow, int] = {}
+        #: Raised where the flows may reach a link at different times.
+        self.shortest_s = 0.0
+
+    async def connect(self, flows: Iterable[Flow]) -> dict[Flow, HostError]:
+        """Make the flows ready, all at once so that dead hosts cost one time-out. Returns those that failed."""
+        errors: dict[Flow, HostError] = {}
+
+        async def connect(flow: Flow) -> None:
+            try:
+                self.routes[flow] = await self.meter.route(*flow)
+            except HostError as error:
+                errors[flow] = error
+
+        flows = list(flows)
+        async with trio.open_nursery() as nursery:
+            for flow in flows:
+                nursery.start_soon(connect, flow)
+        return {flow: errors[flow] for flow in flows if flow in errors}
+
+    async def load(self, rates_bps: Rates, duration_s: float, sentinels: Collection[Flow] = ()) -> Readings:
+        """One round. It is sent again, once, if a host and not the network spoilt it."""
+        duration_s = max(duration_s, self.shortest_s)
+        shaped = max(rates_bps, key=lambda flow: self.bucket_bytes.get(flow, 0))
+        bucket_bytes = self.bucket_bytes.get(shaped, 0)
+        primer = {shaped: bucket_bytes} if bucket_bytes > _SMALL_BUCKET_BYTES else {}
+        listeners = [flow for flow in sentinels if flow not in rates_bps]
+        trains = joint_trains(Load(rates_bps, duration_s, listeners, primer), self.routes)
+        readings: Readings = {}
+        for _ in range(2):
+            for arrivals in await self.meter.probe(trains):
+                readings[arrivals.train.source, arrivals.train.target] = read(arrivals)
+                await trio.lowlevel.checkpoint()
+            if not any(_spoilt(readings[flow], duration_s) for flow in rates_bps):
+                break
+        for (source, target), reading in readings.items():
+            if reading.delivered_bps == 0:
+                raise HostError(source, f"no probes get through from {source} to {target}", target)
+        return readings
+
+
+def _spoilt(reading: Reading, duration_s: float) -> bool:
+    # A sender that catches up after a stall sends a burst, and the queue from it looks like overload.
+    stalled = reading.stall_s > max(0.003, 0.08 * duration_s)
+    return stalled or reading.arrivals.host_drops > 0 or reading.delivered_bps == 0
