@@ -5,6 +5,7 @@ It needs no network. Build a `Topology` from your own measurements, load a saved
 """
 
 from _tightlink.errors import FileError, TightlinkError, UsageError
+from selection._consistency import Contradiction
 from selection._model import Bottleneck, Flow, Path
 from selection._servers import ServerChoice, pick_servers
 from selection._topology import Topology
@@ -12,6 +13,7 @@ from selection._tree import TreeChoice, pick_tree
 
 __all__ = [
     "Bottleneck",
+    "Contradiction",
     "FileError",
     "Flow",
     "Path",

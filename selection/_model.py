@@ -12,8 +12,13 @@ from _tightlink.text import printable
 Flow = tuple[str, str]
 #: Which rate a prediction or a choice rests on.
 By = Literal["available", "capacity"]
+#: One end of some flows: (0, their source) or (1, their target).
+End = tuple[int, str]
 
 SELF = "self"
+
+#: Two rates this close may be two measurements of one link: twice the 5% that a probe aims for.
+NEAR = 0.10
 
 #: Far above any link, and small enough that sums of rates never overflow.
 _LARGEST = 1e18
@@ -81,18 +86,32 @@ class Bottleneck:
     @property
     def peers(self) -> tuple[str, ...]:
         """Who is behind the link: the ends of its flows, without an end that all of them have."""
-        ends = {host for flow in self.flows for host in flow}
-        common = ends.intersection(*self.flows) if len(self.flows) > 1 else {SELF}
-        return tuple(sorted(ends - common or ends))
+        end = common_end(self.flows)
+        return tuple(sorted({host for flow in self.flows for host in flow} - {end and end[1]}))
 
     def rate_bps(self, by: By = "available") -> float | None:
         """The rate that choices use. The other kind of rate stands in for one that is unknown."""
         return _rate_bps(self, by)
 
 
+def common_end(flows: frozenset[Flow]) -> End | None:
+    """The source, or else the target, that all of these flows have. For a lone flow, "self" comes first."""
+    first = next(iter(flows))
+    ends = [(side, host) for side, host in enumerate(first) if all(flow[side] == host for flow in flows)]
+    return max(ends, key=lambda end: end[1] == SELF, default=None)
+
+
 def check_by(by: str) -> None:
     if by not in ("available", "capacity"):
         raise UsageError(f'by must be "available" or "capacity", not {printable(repr(by), 60)}')
+
+
+def check_count(name: str, count: object) -> None:
+    """None, for "no limit", passes."""
+    if count is not None and (
+        isinstance(count, bool) or not isinstance(count, numbers.Integral) or count < 1
+    ):
+        raise UsageError(f"{name} must be a whole number, 1 or more, not {printable(repr(count), 60)}")
 
 
 def check_flow(flow: object) -> Flow:
@@ -107,7 +126,7 @@ def check_flow(flow: object) -> Flow:
 
 
 def check_number(name: str, value: object) -> float:
-    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+    if isinstance(value, float | numbers.Real) and not isinstance(value, bool):
         try:
             number = float(value)
         except OverflowError:
@@ -117,9 +136,16 @@ def check_number(name: str, value: object) -> float:
     raise UsageError(f"{name} must be a finite number, zero or more, not {printable(repr(value), 60)}")
 
 
+def usable_bps(record: Path | Bottleneck) -> float | None:
+    """What a new flow would get, if that was measured."""
+    if record.available_bps is None or record.share_bps is None:
+        return record.share_bps if record.available_bps is None else record.available_bps
+    return max(record.available_bps, record.share_bps)
+
+
 def _rate_bps(record: Path | Bottleneck, by: By) -> float | None:
     check_by(by)
-    usable = max((r for r in (record.available_bps, record.share_bps) if r is not None), default=None)
+    usable = usable_bps(record)
     first, second = (usable, record.capacity_bps) if by == "available" else (record.capacity_bps, usable)
     return second if first is None else first
 

@@ -1,5 +1,6 @@
 """Which servers to use together. docs/methods/selection.md explains the method."""
 
+import bisect
 import itertools
 import math
 from collections import Counter
@@ -7,13 +8,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
 from _tightlink.errors import UsageError
 from _tightlink.text import format_rate, printable
-from selection._model import SELF, By
+from selection._model import SELF, By, check_count
 from selection._sharing import Limits
+from selection._text import list_names
 from selection._topology import Topology
 
 #: With no k, the share of the best total that is worth no further server.
@@ -57,8 +56,7 @@ def pick_servers(
     bottlenecks nest. `among` limits the candidates, and equal ones are taken in its order; without it
     the nearest comes first. Servers of unknown rate are never chosen, so the choice may be empty.
     """
-    if k is not None and (isinstance(k, bool) or not isinstance(k, int | np.integer) or k < 1):
-        raise UsageError(f"k must be a whole number, 1 or more, not {printable(repr(k), 60)}")
+    check_count("k", k)
     if isinstance(among, str):
         raise UsageError("among must be a list of names, not one name")
     if among is None:
@@ -94,7 +92,7 @@ def _choose(limits: Limits, k: int | None) -> list[int]:
     everyone = list(range(len(limits.flows)))
     enough_bps = ENOUGH * (totals[-1] if nested else _total_bps(limits, everyone)) * (1 - _SAME)
     # Links that were left out only lower the totals, so no smaller count can be enough.
-    count = max(1, int(np.argmax(totals >= enough_bps)))
+    count = max(1, bisect.bisect_left(totals, enough_bps))
     chosen = _fill(limits, root.take(min(count, len(totals) - 1)), count)
     if nested:
         return chosen
@@ -110,22 +108,22 @@ class _Node:
         self.rate_bps = rate_bps
         self.servers: list[int] = []
         self.inner: list[_Node] = []
-        self.totals = np.zeros(1)
-        self.splits: list[NDArray[np.intp]] = []
+        self.totals = [0.0]
+        self.splits: list[list[int]] = []
 
-    def solve(self, alone_bps: Sequence[float], k: int) -> NDArray[np.float64]:
+    def solve(self, alone_bps: Sequence[float], k: int) -> list[float]:
         """The best total for 0, 1, ... servers. It ends at `k`, or where one more server adds nothing."""
         order = [self]
         for node in order:  # no recursion: links may nest a thousand deep
             order += node.inner
         for node in reversed(order):
             node.servers.sort(key=lambda server: (-alone_bps[server], server))
-            totals = np.cumsum([0.0, *(alone_bps[server] for server in node.servers[:k])])
+            totals = [0.0, *itertools.accumulate(alone_bps[server] for server in node.servers[:k])]
             for inner in node.inner:
                 totals, split = _combine(totals, inner.totals, k)
                 node.splits.append(split)
-            totals = np.minimum(totals, node.rate_bps)
-            node.totals = totals[: int(np.argmax(totals)) + 1]
+            totals = [min(total, node.rate_bps) for total in totals]
+            node.totals = totals[: totals.index(max(totals)) + 1]
         return self.totals
 
     def take(self, count: int) -> list[int]:
@@ -134,22 +132,22 @@ class _Node:
         pending = [(self, count)]
         for node, left in pending:
             for inner, split in zip(reversed(node.inner), reversed(node.splits), strict=True):
-                if taken := int(split[left]):
+                if taken := split[left]:
                     pending.append((inner, taken))
                     left -= taken
             chosen += node.servers[:left]
         return chosen
 
 
-def _combine(
-    ours: NDArray[np.float64], theirs: NDArray[np.float64], k: int
-) -> tuple[NDArray[np.float64], NDArray[np.intp]]:
+def _combine(ours: list[float], theirs: list[float], k: int) -> tuple[list[float], list[int]]:
     """The best totals of two groups together, and how many servers each total takes from the second."""
     size = min(len(ours) + len(theirs) - 1, k + 1)
-    options = np.full((len(theirs), len(ours) + len(theirs)), -1.0)
-    rows = np.arange(len(theirs))[:, None]
-    options[rows, rows + np.arange(len(ours))] = theirs[:, None] + ours
-    return options[:, :size].max(axis=0), options[:, :size].argmax(axis=0)
+    totals, split = [-1.0] * size, [0] * size
+    for taken, their_bps in enumerate(theirs):
+        for count, our_bps in enumerate(ours[: size - taken], taken):
+            if our_bps + their_bps > totals[count]:
+                totals[count], split[count] = our_bps + their_bps, taken
+    return totals, split
 
 
 def _nest(limits: Limits) -> tuple[_Node, bool]:
@@ -249,11 +247,3 @@ def _reason(
             verb = "share" if limits.links[link].sure else "may share"
             lines.append(f"{names(behind)} {verb} a link of {rate}, which this choice fills.")
     return " ".join(lines)
-
-
-def list_names(names: Sequence[str], limit: int = 4) -> str:
-    """Such as "a, b and c" or "a, b, c and 7 more"."""
-    shown = [printable(name) for name in names[:limit]]
-    if len(names) > limit:
-        shown[-1] = f"{len(names) - limit + 1} more"
-    return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))

@@ -1,13 +1,22 @@
 """The metric-induced topology: everything that is known of the paths between some hosts."""
 
 import dataclasses
+import importlib.util
 import math
-from collections.abc import Iterable, Mapping
-from typing import Any
+import os
+from collections.abc import Collection, Iterable, Mapping
+from typing import TYPE_CHECKING, Any
 
 from _tightlink.errors import UsageError
+from _tightlink.files import StrPath, read_bytes, write_atomically
+from _tightlink.text import printable
+from selection import _consistency, _format, _views
+from selection._consistency import Contradiction
 from selection._model import SELF, Bottleneck, By, Flow, Path, check_flow
 from selection._sharing import Limits
+
+if TYPE_CHECKING:
+    import networkx as nx
 
 
 class Topology:
@@ -90,6 +99,10 @@ class Topology:
         limits = self._limits(map(check_flow, flows), by)
         return dict(zip(limits.flows, limits.share(range(len(limits.flows))), strict=True))
 
+    def contradictions(self) -> list[Contradiction]:
+        """Links slower than a path through them, and links at one host that overlap without nesting."""
+        return list(_consistency.contradictions(self._paths, self.bottlenecks))
+
     def _limits(self, flows: Iterable[Flow], by: By) -> Limits:
         return Limits.of(self._paths, self._bottlenecks.values(), flows, by)
 
@@ -158,6 +171,13 @@ class Topology:
         self.probe_bytes += other.probe_bytes
         self.elapsed_s += other.elapsed_s
 
+    def merge_near_equal(self) -> None:
+        """Make one link of two whose rates are within 10%, where one is behind the other.
+
+        That is so when their flows nest, and also when they overlap and are seen from one host.
+        """
+        self._bottlenecks = {link.flows: link for link in _consistency.merge_near_equal(self.bottlenecks)}
+
     def copy(self) -> "Topology":
         twin = Topology()
         twin.merge(self)
@@ -168,12 +188,81 @@ class Topology:
     def to_dict(self) -> dict[str, Any]:
         """Plain data, ready for JSON."""
         return {
-            "paths": [dataclasses.asdict(path) for path in self.paths],
+            "paths": [dict(vars(path)) for path in self.paths],
             "bottlenecks": [{**vars(b), "flows": sorted(map(list, b.flows))} for b in self.bottlenecks],
             "failures": dict(self.failures),
             "probe_bytes": int(self.probe_bytes),
             "elapsed_s": float(self.elapsed_s),
         }
+
+    def dumps(self) -> str:
+        """What `save` writes."""
+        return _format.dumps(self)
+
+    def save(self, path: StrPath) -> None:
+        """Write versioned JSON. After a crash, `path` holds the old file or the whole new one."""
+        write_atomically(path, self.dumps().encode())
+
+    @classmethod
+    def loads(cls, data: bytes | str, name: str = "the topology") -> "Topology":
+        """Raises `FileError`, and nothing else, for what is not a topology. `name` is for its message."""
+        topology = cls()
+        _format.read_into(topology, data, name)
+        return topology
+
+    @classmethod
+    def load(cls, path: StrPath) -> "Topology":
+        """Raises `FileError` for a file that is missing, damaged, or from a newer release."""
+        return cls.loads(read_bytes(path, _format.MAX_FILE_BYTES), os.fspath(path))
+
+    def to_text(self, chosen: Collection[str] = ()) -> str:
+        """A tree for the terminal, with the `chosen` peers marked."""
+        return _views.to_text(self, set(chosen))
+
+    # networkx and matplotlib are imported on first use: each takes longer than a small download.
+
+    def to_networkx(self) -> "nx.DiGraph[str]":
+        """Hosts and bottlenecks as nodes, told apart by "kind", and edges in the direction of the data.
+
+        A bottleneck's node has its known fields as attributes. Each edge has the "flows" that take it,
+        and the fields of the path where that is one flow. Seen from one host, the graph is a tree.
+        """
+        from selection._graph import to_networkx
+
+        return to_networkx(self)
+
+    def to_graphml(self) -> str:
+        """The graph of `to_networkx`, with numbered nodes whose names are in "label"."""
+        from selection._graph import to_graphml
+
+        return to_graphml(self)
+
+    def to_dot(self) -> str:
+        """The graph of `to_networkx`, for Graphviz."""
+        from selection._graph import to_dot
+
+        return to_dot(self)
+
+    def plot(self, path: StrPath, chosen: Collection[str] = ()) -> None:
+        """Write a .svg or .png picture with the `chosen` peers marked, or a .dot or .graphml file."""
+        kind = check_plot(path)
+        if kind in ("dot", "graphml"):
+            data = (self.to_dot() if kind == "dot" else self.to_graphml()).encode()
+        else:
+            from selection._plot import render
+
+            data = render(self, set(chosen), kind)
+        write_atomically(path, data)
+
+
+def check_plot(path: StrPath) -> str:
+    """The kind of file that `Topology.plot` would write. Lets a caller fail before a long survey."""
+    kind = os.path.splitext(path)[1].lower().removeprefix(".")
+    if kind not in ("svg", "png", "dot", "graphml"):
+        raise UsageError(f"cannot plot to {printable(path)}: name a .svg, .png, .dot or .graphml file")
+    if kind in ("svg", "png") and importlib.util.find_spec("matplotlib") is None:
+        raise UsageError('pictures need matplotlib: install "tightlink[plot]", or name a .dot file')
+    return kind
 
 
 def _older(record: Path | Bottleneck, held: Path | Bottleneck | None) -> bool:

@@ -1,15 +1,19 @@
 """Along which tree to send one stream to many peers. docs/methods/selection.md explains the method."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from _tightlink.errors import UsageError
 from _tightlink.text import format_rate, printable
-from selection._model import SELF, By, Flow
-from selection._servers import list_names
+from selection._model import SELF, By, Flow, check_count, check_number
+from selection._text import Row, draw_rows, list_names
 from selection._topology import Topology
-from selection._tree_search import Problem, best_tree
+from selection._tree_problem import Problem
+from selection._tree_search import best_tree
+
+#: About the error of one good estimate. A smaller gain is not worth a further relay, or a slower sibling.
+TOLERANCE = 0.03
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,16 @@ class TreeChoice:
             "reason": self.reason,
         }
 
+    def to_text(self) -> str:
+        """The tree for a terminal, with each receiver's rate."""
+        if not self.edges:
+            return ""
+        rows = {self.edges[0][0]: Row(printable(self.edges[0][0]))}
+        for parent, child in self.edges:
+            rows[child] = Row(printable(child), format_rate(self.predicted_bps[child]))
+            rows[parent].below.append(rows[child])
+        return draw_rows(rows[self.edges[0][0]])
+
 
 def pick_tree(
     topology: Topology,
@@ -39,33 +53,33 @@ def pick_tree(
     max_children: int | None = None,
     by: By = "available",
     among: Iterable[str] | None = None,
+    leaves: Collection[str] = (),
+    tolerance: float = TOLERANCE,
 ) -> TreeChoice:
     """The tree with the highest rate for the slowest receiver, then for the next slowest, and so on.
 
-    A child gets no more than its parent. Rates within 3% count as equal, and among equal trees the
-    shallowest wins. Only flows of known rate become edges. The receivers are `among`, or every host
-    that is not listed in `topology.failures`.
+    A child gets no more than its parent. Rates within `tolerance` (a fraction) count as equal, and
+    among equal trees the shallowest wins. The search is exhaustive up to 6 receivers and heuristic
+    above. Only flows of known rate become edges. The receivers are `among`, or every host that is
+    not listed in `topology.failures`. Hosts in `leaves` get no children.
     """
-    check_max_children(max_children)
+    check_count("max_children", max_children)
+    if check_number("tolerance", tolerance) >= 1:
+        raise UsageError(f"tolerance is a fraction below 1, not {tolerance}")
     if isinstance(among, str):
         raise UsageError("among must be a list of names, not one name")
     flows = topology.flows
     if among is None:
-        among = (target for _, target in flows if target not in topology.failures)
+        among = (host for flow in flows for host in flow if host not in topology.failures)
     hosts = {name: number for number, name in enumerate(dict.fromkeys([source, *among]))}
-    limits = topology._limits((f for f in flows if f[0] in hosts and f[1] in hosts and f[1] != source), by)
+    parents, children = hosts.keys() - set(leaves) | {source}, hosts.keys() - {source}
+    limits = topology._limits((flow for flow in flows if flow[0] in parents and flow[1] in children), by)
     problem = Problem(limits, hosts, max_children or len(hosts))
-    edges = best_tree(problem)
+    edges = best_tree(problem, tolerance)
     rates = {limits.flows[e][1]: rate for e, rate in zip(edges, problem.rates(edges), strict=True)}
     unreached = [name for name in hosts if name != source and name not in rates]
     flows_used = [limits.flows[edge] for edge in edges]
     return TreeChoice(flows_used, rates, unreached, _reason(problem, flows_used, rates, unreached))
-
-
-def check_max_children(max_children: int | None) -> None:
-    if max_children is not None and (type(max_children) is not int or max_children < 1):
-        shown = printable(repr(max_children), 60)
-        raise UsageError(f"max_children must be a whole number, 1 or more, not {shown}")
 
 
 def _reason(problem: Problem, edges: list[Flow], rates: Mapping[str, float], unreached: list[str]) -> str:
@@ -76,11 +90,11 @@ def _reason(problem: Problem, edges: list[Flow], rates: Mapping[str, float], unr
         star = problem.leaving[0]
         relays = list(dict.fromkeys(parent for parent, _ in edges))[1:]
         if not relays:
-            lines.append("No known path between receivers would make it faster.")
+            lines.append("Relaying over the known paths would gain nothing.")
         elif len(star) == len(rates):
             star_bps = problem.rates(star)
             low, high = format_rate(min(star_bps)), format_rate(max(star_bps))
-            spread = f"each {low}" if low == high else f"from {low} to {high}"
+            spread = f"{low} each" if low == high else f"from {low} to {high}"
             lines.append(f"Without relaying by {list_names(relays)}, receivers would get {spread}.")
     if unreached:
         lines.append(f"No usable path to {list_names(unreached)} is known.")

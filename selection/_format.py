@@ -1,0 +1,89 @@
+"""The saved form of a topology: JSON with a version. docs/topology.md describes it."""
+
+import dataclasses
+import json
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from _tightlink.errors import FileError, UsageError
+from _tightlink.files import decode_text
+from _tightlink.text import printable
+from selection._model import Bottleneck, Path, check_number
+
+if TYPE_CHECKING:
+    from selection._topology import Topology
+
+FORMAT = "tightlink-topology"
+#: Goes up only when an older reader would misread a file. Unknown keys are ignored.
+VERSION = 1
+#: All the paths between 300 peers take about 30 MB.
+MAX_FILE_BYTES = 64_000_000
+
+_Record = TypeVar("_Record", Path, Bottleneck)
+
+
+def dumps(topology: "Topology") -> str:
+    """One record a line, so that the file is small and easy to compare."""
+    parts = []
+    for key, value in {"format": FORMAT, "version": VERSION, **topology.to_dict()}.items():
+        if value and isinstance(value, list):
+            records = ",\n".join(f"    {json.dumps(record)}" for record in value)
+            parts.append(f'  "{key}": [\n{records}\n  ]')
+        else:
+            parts.append(f'  "{key}": {json.dumps(value)}')
+    return "{\n" + ",\n".join(parts) + "\n}\n"
+
+
+def read_into(topology: "Topology", data: bytes | str, name: str) -> None:
+    name = printable(name)
+    text = data.removeprefix("\ufeff") if isinstance(data, str) else decode_text(data, name)
+    if not text.strip():
+        raise FileError(f"{name} is empty")
+    try:
+        document = json.loads(text)
+    except json.JSONDecodeError as error:
+        where = f"line {error.lineno}, column {error.colno}"
+        raise FileError(f"{name} is damaged or is not JSON: {error.msg} ({where})") from None
+    except (ValueError, RecursionError):
+        raise FileError(f"{name} is damaged: a number is too long, or lists nest too deep") from None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise FileError(f'{name} is not a saved topology: it lacks "format": "{FORMAT}"')
+    version = document.get("version")
+    if not isinstance(version, int | float) or not version >= 1:
+        raise FileError(f'{name} is damaged: "version" must be a number, 1 or more')
+    if version > VERSION:
+        raise FileError(
+            f"{name} has format version {printable(version, 20)}, and this release reads up to {VERSION}; "
+            "upgrade tightlink"
+        )
+    try:
+        _read_records(document, "paths", Path, ("source", "target"), topology.add_path)
+        _read_records(document, "bottlenecks", Bottleneck, ("flows",), topology.add_bottleneck)
+        failures = document.get("failures", {})
+        if not isinstance(failures, dict) or not all(isinstance(why, str) for why in failures.values()):
+            raise UsageError('"failures" must give a reason, as text, for each peer')
+        topology.failures = failures
+        topology.probe_bytes = int(check_number("probe_bytes", document.get("probe_bytes", 0)))
+        topology.elapsed_s = check_number("elapsed_s", document.get("elapsed_s", 0))
+    except UsageError as error:
+        raise FileError(f"{name} is damaged: {error}") from None
+
+
+def _read_records(
+    document: dict[str, Any],
+    key: str,
+    kind: type[_Record],
+    required: tuple[str, ...],
+    add: Callable[[_Record], None],
+) -> None:
+    records = document.get(key)
+    if not isinstance(records, list):
+        raise UsageError(f'"{key}" must be a list')
+    known = {field.name for field in dataclasses.fields(kind)}
+    for number, record in enumerate(records, 1):
+        if not isinstance(record, dict) or not all(name in record for name in required):
+            raise UsageError(f'entry {number} of "{key}" must be an object with {" and ".join(required)}')
+        try:
+            add(kind(**{name: value for name, value in record.items() if name in known}))
+        except UsageError as error:
+            raise UsageError(f'entry {number} of "{key}": {error}') from None
