@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from probing._seam import Floats, Ints
+from probing._seam import MIN_PACKET_BYTES, Floats, Ints
 from probing._sim.queues import finish_times
 
 _BATCH_STEP_S = 1e-6  # a driver stamps the packets of one interrupt about this far apart
@@ -26,6 +26,8 @@ class HostClock:
     step_s: float = 0.002
     #: Reported as `Arrivals.precise`.
     precise: bool = True
+    #: The host refuses to send anything smaller, as real peers do.
+    min_packet_bytes: int = MIN_PACKET_BYTES
 
     def read(self, true_s: Floats) -> Floats:
         return true_s * (1 + self.skew_ppm * 1e-6) + self.offset_s

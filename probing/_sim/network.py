@@ -11,7 +11,7 @@ import trio
 
 from probing._errors import HostError
 from probing._link import Link
-from probing._seam import MAX_ROUND_PACKETS, MAX_ROUND_S, MIN_PACKET_BYTES, Arrivals, Floats, Route, Train
+from probing._seam import MAX_ROUND_PACKETS, MAX_ROUND_S, Arrivals, Floats, Route, Train
 from probing._sim.hosts import HostClock, send_times, stamp_times
 from probing._sim.links import SimLink
 
@@ -55,7 +55,7 @@ class Simulator:
     def chain(
         cls, links: Sequence[Link], *, seed: int = 0, hosts: Mapping[str, HostClock] | None = None
     ) -> "Simulator":
-        """One path from "source" to "target". The way back has the same capacities and delays, and is idle."""
+        """One path from "source" to "target". The way back is its idle mirror image."""
         nodes = ["source", *(f"r{number}" for number in range(1, len(links))), "target"]
         both = dict(zip(pairwise(nodes), links, strict=True))
         both |= {(v, u): Link(link.capacity_bps, link.delay_s) for (u, v), link in both.items()}
@@ -145,8 +145,8 @@ class Simulator:
                 raise HostError(
                     source, f"refuses a round of over {MAX_ROUND_PACKETS} packets or {MAX_ROUND_S} s"
                 )
-            if (size_bytes < MIN_PACKET_BYTES).any():
-                raise HostError(source, f"refuses packets under {MIN_PACKET_BYTES} bytes")
+            if (size_bytes < clock.min_packet_bytes).any():
+                raise HostError(source, f"refuses packets under {clock.min_packet_bytes} bytes")
             late_s = self._rng.uniform(0, clock.step_s) if len(senders) > 1 else 0.0
             due_s = offset_s / (1 + clock.skew_ppm * 1e-6)
             times_s = send_times(clock, due_s, size_bytes, self._rng) + (start_s + late_s)

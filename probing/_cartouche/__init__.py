@@ -1,0 +1,7 @@
+"""The capacity of part of a path: Harfoush, Bestavros and Byers, BUCS-TR-2001-016 (2001)."""
+
+from probing._cartouche.prefix import shared_capacity
+from probing._cartouche.result import SegmentEstimate
+from probing._cartouche.segment import measure_segment
+
+__all__ = ["SegmentEstimate", "measure_segment", "shared_capacity"]

@@ -1,0 +1,160 @@
+"""The capacity of the links from a sender up to the point where the magnifiers leave the path."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from _tightlink.errors import UsageError
+from probing._budget import Budget, BudgetError, Meter
+from probing._cartouche.lead_in import HELD, scout
+from probing._cartouche.modes import clean_mode
+from probing._cartouche.result import SegmentEstimate
+from probing._cartouche.shapes import Cartouche, Ends, Markers, markers_only, send
+from probing._seam import MIN_PACKET_BYTES, Network, Train
+
+SHARED_BUDGET = Budget(time_s=2.0, size_bytes=1_000_000)
+
+_FLOOR_MARKERS = 80  # 5 kB, more than a shaper's smallest workable bucket
+_ABOVE_FLOOR = 1.5  # Corollary 1 with room to spare, since markers near its limit are easily pushed together
+_MIN_GAP_S = 200e-6  # kernel timers and timestamps are good to about 10 µs
+_TICKS_PER_GAP = 15  # under interrupt moderation, for an error of 7% at most
+_MAX_DIMENSION = 64
+_IDLE = 4  # a probe's period over its length: room for 50% cross traffic, and for buckets to refill
+_PILOT_PROBES, _FULL_PROBES = 12, 250
+_SURE = 0.9  # a pilot round with this confidence is enough
+_MAX_ROUNDS = 8
+_MAX_MODE_OVER_MEAN = 3.0  # cross traffic slows a burst to half on one FIFO link, and to less over several
+_BATCH_GAP_S = 5e-6  # packets of one interrupt are stamped closer than this
+
+
+@dataclass(frozen=True)
+class Suffix:
+    """What the whole path and the receiver do to markers alone."""
+
+    mtu_bytes: int
+    #: The gap of markers sent back to back. No cartouche can show a smaller one (Corollary 1).
+    floor_s: float
+    #: The period of the receiver's interrupt moderation, or 0.
+    tick_s: float
+
+
+async def shared_capacity(
+    network: Network, source: str, a: str, b: str, *, budget: Budget = SHARED_BUDGET
+) -> SegmentEstimate:
+    """The capacity of the links that the paths from `source` to `a` and to `b` share (section 5).
+
+    Markers go to `a` and magnifiers to `b`, so let `a` have the faster path. A fair queue lets markers
+    overtake, so the cartouche cannot see one: only loading both paths can rule it out.
+    """
+    if a == b:
+        raise UsageError(f"a shared link needs two different targets, not {a} twice")
+    meter = Meter(network, budget)
+    ends = Ends(source, a, other=b)
+    mtu_bytes = min((await meter.route(source, a)).mtu_bytes, (await meter.route(source, b)).mtu_bytes)
+    try:
+        found = await measure_prefix(
+            meter, ends, await measure_suffix(meter, ends, mtu_bytes), meter.left_bytes
+        )
+    except BudgetError as error:
+        found = SegmentEstimate(warnings=(str(error),))
+    if found.lower_bound:
+        found = replace(found, warnings=(*found.warnings, "a slower link with a fair queue would not show"))
+    return replace(found, method="shared", probe_bytes=meter.spent_bytes, elapsed_s=meter.elapsed_s)
+
+
+async def measure_suffix(meter: Meter, ends: Ends, mtu_bytes: int) -> Suffix:
+    shape = markers_only(Cartouche(1, 0, chained=_FLOOR_MARKERS))
+    (burst,) = await send(meter, ends, [shape], repeats=1, period_s=1e-3, max_bytes=math.inf)
+    arrived_s = np.sort(burst.arrived_s[np.isfinite(burst.arrived_s)])
+    # The median passes over cross packets; where batches make it tiny, the tick sets the gap instead.
+    floor_s = float(np.median(np.diff(arrived_s))) if len(arrived_s) > 1 else 0.0
+    gap_s = max(10 * _BATCH_GAP_S, 2 * floor_s)
+    count = max(int(0.02 / gap_s), 20)
+    train = Train(ends.source, ends.target, np.arange(count) * gap_s, np.full(count, MIN_PACKET_BYTES))
+    (even,) = await meter.probe([train])
+    gaps_s = np.diff(even.arrived_s)
+    gaps_s = gaps_s[(np.diff(even.sent_s) > gap_s / 2) & (gaps_s >= 0)]
+    batched = gaps_s < _BATCH_GAP_S
+    moderated = len(gaps_s) > 0 and 0.5 < batched.mean() < 1
+    return Suffix(mtu_bytes, floor_s, float(np.median(gaps_s[~batched])) if moderated else 0.0)
+
+
+async def measure_prefix(meter: Meter, ends: Ends, suffix: Suffix, max_bytes: float) -> SegmentEstimate:
+    """Find the lead-in with a long burst, then time cartouches until their mode is clear."""
+    stop_bytes = meter.spent_bytes + min(max_bytes, meter.left_bytes)
+    pair = Cartouche(1, suffix.mtu_bytes)
+    ramp = await scout(meter, ends, pair, stop_bytes - meter.spent_bytes)
+    if ramp is None:
+        return SegmentEstimate(warnings=("too few markers arrived",))
+    best = SegmentEstimate(warnings=("the budget ran out before the cartouches were timed",))
+    least_gap_s = max(_ABOVE_FLOOR * suffix.floor_s, _TICKS_PER_GAP * suffix.tick_s, _MIN_GAP_S)
+    pair_s, lead_pairs, repeats = ramp.pair_s, ramp.lead_pairs, _PILOT_PROBES
+    for _ in range(_MAX_ROUNDS):
+        widest = max(1, min(_MAX_DIMENSION, (ramp.end_pairs - lead_pairs) // 2))
+        dimension = min(math.ceil(least_gap_s / pair_s), widest)
+        lead = math.ceil(lead_pairs / dimension)
+        # A long lead-in is paid for once and then used for several cartouches.
+        timed = max(1, min(lead // 2, ramp.end_pairs // dimension - lead))
+        shape = replace(pair, dimension=dimension, chained=lead + timed)
+        busy_s = max(pair_s * (dimension * shape.chained + 1), suffix.floor_s * (shape.chained + 1))
+        try:
+            await meter.sleep(_IDLE * busy_s)
+            left_bytes = stop_bytes - meter.spent_bytes
+            (markers,) = await send(
+                meter, ends, [shape], repeats=repeats, period_s=_IDLE * busy_s, max_bytes=left_bytes
+            )
+        except BudgetError:
+            break
+        best = _read(markers, shape, lead, suffix)
+        if best.capacity_bps is None:
+            break
+        pair_s = pair.gap_bits / best.capacity_bps
+        if not suffix.tick_s and not ramp.keeps_up(pair_s):
+            reason = (
+                "the rate falls later in a long burst: a shaper with a large bucket, or heavy cross traffic"
+            )
+            best = _at_least(best, pair.gap_bits / ramp.pair_s, reason)
+            if lead_pairs >= ramp.longest_lead_pairs:
+                break
+            pair_s, lead_pairs = ramp.pair_s, min(3 * lead_pairs + 8, ramp.longest_lead_pairs)
+        elif dimension * pair_s > least_gap_s / 1.2 or dimension == widest:
+            if repeats == _FULL_PROBES or best.confidence > _SURE:
+                break
+            repeats = _FULL_PROBES
+    return best
+
+
+def _at_least(found: SegmentEstimate, rate_bps: float, reason: str) -> SegmentEstimate:
+    return replace(found, capacity_bps=rate_bps).as_bound(reason)
+
+
+def _read(markers: Markers, shape: Cartouche, lead: int, suffix: Suffix) -> SegmentEstimate:
+    """Lemma 6, unless something other than the prefix set the gap."""
+    markers = Markers(markers.started_s, markers.sent_s[:, lead:], markers.arrived_s[:, lead:])
+    gaps_s, sent_gaps_s = np.diff(markers.arrived_s), np.diff(markers.sent_s)
+    arrived = gaps_s > 0
+    if not arrived.any():
+        return SegmentEstimate(warnings=("too few markers arrived",))
+    found = SegmentEstimate(dimension=shape.dimension, lead_in_bytes=lead * shape.gap_bits // 8)
+
+    def at_least(gap_s: float, reason: str) -> SegmentEstimate:
+        return _at_least(found, shape.gap_bits / gap_s, reason)
+
+    mean_s = float(gaps_s[arrived].mean())
+    mode = clean_mode(markers)
+    if mode is None or mode.gap_s < HELD * np.median(sent_gaps_s) or mean_s < HELD * sent_gaps_s.mean():
+        return at_least(
+            mean_s, "the sender is too slow to fill these links, or a shaper let the whole burst pass"
+        )
+    if mode.gap_s < HELD * suffix.floor_s:
+        return at_least(
+            max(mode.gap_s, suffix.floor_s), "a slow link further on spaces the markers (Corollary 1)"
+        )
+    if mode.gap_s < _TICKS_PER_GAP / 1.5 * suffix.tick_s:
+        return at_least(mean_s + suffix.tick_s / 2, "the receiver stamps packets in batches")
+    if not mode.clear or (mode.confidence < _SURE and mean_s > _MAX_MODE_OVER_MEAN * mode.gap_s):
+        return at_least(
+            mean_s, "the marker gaps have no clear mode; cross traffic is heavy or timing is rough"
+        )
+    return replace(found, capacity_bps=shape.gap_bits / mode.gap_s, confidence=mode.confidence)

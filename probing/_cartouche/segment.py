@@ -1,0 +1,161 @@
+"""The capacity of links i to j of a path (sections 4.1 to 4.3)."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from _tightlink.errors import UsageError
+from probing._budget import Budget, BudgetError, Meter
+from probing._cartouche.modes import clean_mode, delays_s, skew
+from probing._cartouche.prefix import Suffix, measure_prefix, measure_suffix
+from probing._cartouche.result import SegmentEstimate
+from probing._cartouche.shapes import Cartouche, Ends, largest_paced, markers_only, send
+from probing._seam import MIN_PACKET_BYTES, Network, Train
+
+SEGMENT_BUDGET = Budget(time_s=20.0, size_bytes=10_000_000)
+MAX_LINKS = 255  # the largest hop limit
+
+_DISTINCT = 0.92  # two prefixes closer than this may owe their capacity to the same link
+_HOP_COPIES = 4  # so that a lost packet is not taken for a longer path
+_TAILGATERS, _PACED_PROBES = 150, 300
+_IDLE = 4  # a probe's period over the time that it keeps the slowest link busy
+_PACING_MARGINS = (1.15, 1.0)  # on the first link's capacity: with room for error where Lemma 3 leaves any
+_LEAST_DELAYS = 3  # so many of the least delays must agree, or no probe found all the queues empty
+
+
+async def measure_segment(
+    network: Network, source: str, target: str, first: int, last: int, *, budget: Budget = SEGMENT_BUDGET
+) -> SegmentEstimate:
+    """The capacity of the slowest of links `first` to `last`, counted from 1 at `source`.
+
+    Where the paper's conditions fail, the result is a lower bound or None, and `warnings` says why.
+    """
+    if not 1 <= first <= last <= MAX_LINKS:
+        raise UsageError(f"links {first}:{last} are not a range I:J with 1 <= I <= J <= {MAX_LINKS}")
+    meter = Meter(network, budget)
+    mtu_bytes = (await meter.route(source, target)).mtu_bytes
+    try:
+        found = await _measure(meter, Ends(source, target, last), first, mtu_bytes)
+    except BudgetError as error:
+        found = SegmentEstimate(warnings=(str(error),))
+    return replace(found, probe_bytes=meter.spent_bytes, elapsed_s=meter.elapsed_s)
+
+
+async def _measure(meter: Meter, ends: Ends, first: int, mtu_bytes: int) -> SegmentEstimate:
+    length = await _path_length(meter, ends)
+    notes: tuple[str, ...] = ()
+    if length < ends.egress:
+        notes = (f"the path has only {length} link{'s' * (length > 1)}, as far as hop limits show",)
+        if length < first:
+            return SegmentEstimate(warnings=notes)
+        ends = replace(ends, egress=int(length))
+    suffix = await measure_suffix(meter, ends, mtu_bytes)
+    found = await measure_prefix(meter, ends, suffix, meter.left_bytes / (2 if first == 1 else 3))
+    if first > 1 and found.capacity_bps is not None:
+        try:
+            found = await _leave_out_head(meter, ends, first, suffix, found)
+        except BudgetError as error:
+            found = found.as_bound(str(error))
+    return replace(found, warnings=(*notes, *found.warnings))
+
+
+async def _path_length(meter: Meter, ends: Ends) -> float:
+    """The number of links, or infinity if there are at least as many as we need."""
+    limits = np.tile(np.arange(1, ends.egress + 1), _HOP_COPIES)
+    offset_s = np.arange(len(limits)) * 200e-6
+    (result,) = await meter.probe(
+        [Train(ends.source, ends.target, offset_s, np.full_like(limits, MIN_PACKET_BYTES), limits)]
+    )
+    arrived = limits[np.isfinite(result.arrived_s)]
+    return int(arrived.min()) if len(arrived) else math.inf
+
+
+async def _leave_out_head(
+    meter: Meter, ends: Ends, first: int, suffix: Suffix, whole: SegmentEstimate
+) -> SegmentEstimate:
+    """From the capacity of links 1 to j to that of links `first` to j."""
+    assert whole.capacity_bps is not None
+    if whole.lower_bound:
+        return whole
+    head = await measure_prefix(meter, replace(ends, egress=first - 1), suffix, meter.left_bytes / 2)
+    if head.capacity_bps is not None and whole.capacity_bps < _DISTINCT * head.capacity_bps:
+        return whole  # the slowest link so far lies in the segment, so nothing needs pacing
+    if suffix.tick_s:
+        return whole.as_bound("the receiver stamps packets in batches, too coarsely for a paced cartouche")
+    head_bps = whole.capacity_bps if head.lower_bound or head.capacity_bps is None else head.capacity_bps
+    period_s = _IDLE * max(2 * 8 * suffix.mtu_bytes / head_bps, 2 * suffix.floor_s)
+    link_bps = await _link_capacities(meter, ends, first, suffix.mtu_bytes, period_s)
+    if link_bps is None:
+        return whole.as_bound(
+            f"cross traffic or rough timing hides the store-and-forward delay of link {first}"
+        )
+    shapes = (
+        largest_paced(suffix.mtu_bytes, first, margin * link_bps[0] / head_bps) for margin in _PACING_MARGINS
+    )
+    shape = next(filter(None, shapes), None)
+    if shape is None:
+        return whole.as_bound(
+            f"no cartouche can queue at link {first} (Lemma 3): it is much faster than a link before it, "
+            "or a shaper, which adds no store-and-forward delay",
+        )
+    period_s = max(period_s, _IDLE * 8 * shape.total_bytes / head_bps)
+    paced, bare = await send(
+        meter,
+        ends,
+        [shape, markers_only(shape)],
+        repeats=_PACED_PROBES,
+        period_s=period_s,
+        max_bytes=math.inf,
+    )
+    mode, floor = clean_mode(paced), clean_mode(bare)
+    if mode is None or floor is None or not mode.clear:
+        return whole.as_bound("the paced markers' gaps have no clear mode")
+    rate_bps = shape.gap_bits / mode.gap_s
+    found = SegmentEstimate(
+        capacity_bps=rate_bps, method="paced", dimension=shape.dimension, confidence=mode.confidence
+    )
+    if floor.gap_s > _DISTINCT * mode.gap_s:
+        bound = found if rate_bps > whole.capacity_bps else whole
+        return bound.as_bound("a slow link further on spaces the markers (Corollary 1)")
+    # A paced cartouche that worked reads no more than any of its links, and no less than the longer prefix.
+    if not _DISTINCT * whole.capacity_bps < rate_bps < link_bps[0] / _DISTINCT**2:
+        return whole.as_bound(f"the cartouche did not stay behind its pacer up to link {first}")
+    unseen = [str(first + n) for n, bps in enumerate(link_bps) if bps == math.inf]
+    if unseen:
+        warning = (
+            f"link {', '.join(unseen)}: no store-and-forward delay shows, so a shaper there would go unseen"
+        )
+        return replace(found, warnings=(warning,))
+    return found
+
+
+async def _link_capacities(
+    meter: Meter, ends: Ends, first: int, mtu_bytes: int, period_s: float
+) -> list[float] | None:
+    """Roughly, the capacity of each link from `first` on; infinity where a link adds no delay.
+
+    Lemma 3 needs the first one, for which the paper turns to pathchar, and so to ICMP and root. Tailgating
+    needs neither: a marker behind a pacer that crosses h links is late by the pacer's time on those links.
+    Two sizes of pacer cancel the marker's own time.
+    """
+    sizes = (mtu_bytes, mtu_bytes // 2)
+    pairs = [
+        Cartouche(1, 0, chained=0, pacer_bytes=size, pacer_hops=hops)
+        for hops in range(first - 1, ends.egress + 1)
+        for size in sizes
+    ]
+    results = await send(
+        meter, ends, pairs, repeats=_TAILGATERS, period_s=period_s, max_bytes=meter.left_bytes / 2
+    )
+    clock_skew = float(np.median([skew(markers) for markers in results]))
+    least_s = np.sort([delays_s(markers, clock_skew)[:, 0] for markers in results])[:, :_LEAST_DELAYS]
+    if least_s.shape[1] < _LEAST_DELAYS or not np.isfinite(least_s).all():
+        return None
+    link_s = np.diff(least_s[0::2, 0] - least_s[1::2, 0])
+    extra_bits = 8 * (sizes[0] - sizes[1])
+    # Less than this is no delay to speak of: a marker would not stay behind the pacer on such a link.
+    visible_s = period_s / _IDLE / 2 * MIN_PACKET_BYTES / mtu_bytes / 2
+    if np.ptp(least_s[:4], axis=1).max() > max(link_s[0] / 8, visible_s):
+        return None
+    return [extra_bits / time_s if time_s > visible_s else math.inf for time_s in link_s.tolist()]
