@@ -3,3 +3,123 @@
 Each command is a module with `HELP`, `EXAMPLE`, `configure(parser)` and `async def run(args) -> int`.
 Those modules import trio, numpy, rich and the rest inside `run`, which keeps `--help` quick.
 """
+
+import argparse
+import importlib
+import importlib.util
+import io
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from _tightlink.errors import TightlinkError, UsageError
+from overlay._cli.output import say
+
+COMMANDS = (
+    "demo",
+    "keygen",
+    "serve",
+    "measure",
+    "segment",
+    "topology",
+    "pick",
+    "tree",
+    "get",
+    "send",
+    "peers",
+)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        say(f"{message} (see `{self.prog} --help`)")
+        raise SystemExit(2)
+
+
+class _Version(argparse.Action):
+    def __call__(self, *_: object, **__: object) -> NoReturn:
+        from importlib.metadata import version
+
+        print(f"tightlink {version('tightlink')}")
+        raise SystemExit(0)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="tightlink",
+        description="Peer selection with bandwidth probing built in.",
+        epilog="example:\n  tightlink demo",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,  # or any new flag could break somebody's script
+    )
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name in COMMANDS:
+        if not importlib.util.find_spec(f"overlay._cli.{name}"):
+            continue
+        module = importlib.import_module(f"overlay._cli.{name}")
+        examples = "\n".join(f"  {line.strip()}" for line in module.EXAMPLE.strip().splitlines())
+        command = commands.add_parser(
+            name,
+            help=module.HELP,
+            description=module.HELP,
+            epilog=f"example:\n{examples}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+        module.configure(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = build_parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a terminal that lacks a character is no reason to fail
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its spinning workers would compete with the pacer
+    try:
+        import trio
+
+        return trio.run(_run, args)
+    except KeyboardInterrupt:
+        return 1
+
+
+async def _run(args: argparse.Namespace) -> int:
+    """Ctrl-C and SIGTERM cancel the command, so that it cleans up as it would for any other caller."""
+    import trio
+
+    # A command that has no end of its own sets this, because being stopped is then no failure.
+    args.runs_until_stopped = False
+    status = None
+
+    async def stop_on_signal() -> None:
+        await anext(signals)
+        nursery.cancel_scope.cancel()
+
+    try:
+        with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(stop_on_signal)
+                status = await args.run(args)
+                nursery.cancel_scope.cancel()
+    except* TightlinkError as group:
+        errors = _leaves(group)
+        for message in dict.fromkeys(map(str, errors)):
+            say(message)
+        status = 2 if all(isinstance(error, UsageError) for error in errors) else 1
+    except* BrokenPipeError:  # as after `| head`; the flush at exit would complain again
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        status = 1
+    if status is None and not args.runs_until_stopped:
+        say("interrupted")
+        return 1
+    return status or 0
+
+
+def _leaves(error: BaseException) -> list[BaseException]:
+    if isinstance(error, BaseExceptionGroup):
+        return [leaf for inner in error.exceptions for leaf in _leaves(inner)]
+    return [error]

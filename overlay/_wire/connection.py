@@ -49,12 +49,15 @@ class Connection:
         self._stream = stream
         self._socket = stream.transport_stream.socket
         self._buffer = bytearray()
+        self._closed = trio.Event()
         self._send_lock = trio.StrictFIFOLock()
         self._call_lock = trio.StrictFIFOLock()
         self.local_ip: str = self._socket.getsockname()[0]
         self.remote_ip: str = self._socket.getpeername()[0]
         #: Where the other side can be dialled, as a numeric address. None if it dialled us.
         self.address: Address | None = None
+        #: The same name's address in the other family, in case UDP gets through only there.
+        self.other_address: Address | None = None
         #: Whether both sides hold the key.
         self.member = False
         #: The random number that the other peer goes by until it stops.
@@ -111,6 +114,11 @@ class Connection:
     def close(self) -> None:
         """At once: frames say where they end, so TLS's goodbye would add nothing."""
         self._socket.close()
+        self._closed.set()
+
+    async def wait_closed(self) -> None:
+        """Return once this side has called `close`."""
+        await self._closed.wait()
 
     def __enter__(self) -> Self:
         return self

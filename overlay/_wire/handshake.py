@@ -6,6 +6,7 @@ import itertools
 import os
 import socket
 import ssl
+from collections.abc import Callable
 
 import trio
 
@@ -55,7 +56,12 @@ async def dial(address: Address, identity: Identity, my_id: bytes, *, family: in
                     with trio.move_on_after(_NEXT_ADDRESS_S):
                         await failed.wait()
         if connections:
-            return connections.pop(0)
+            winner = connections.pop(0)
+            others = [
+                t for t in targets if winner.address and (":" in t.host) != (":" in winner.address.host)
+            ]
+            winner.other_address = others[0] if others else None
+            return winner
     finally:
         for spare in connections:
             spare.close()
@@ -113,9 +119,12 @@ def _explain_tls(cause: BaseException | None, target: Address) -> PeerError:
 
 
 async def accept(
-    sock: trio.socket.SocketType, identity: Identity, my_id: bytes, *, guests: bool
+    sock: trio.socket.SocketType, identity: Identity, my_id: bytes, *, admit: Callable[[bool], object]
 ) -> Connection:
-    """The listening side of `dial`. The caller closes `sock`, whatever happens."""
+    """The listening side of `dial`. The caller closes `sock`, whatever happens.
+
+    `admit` is told whether the other side is a member, and may raise `Refused`.
+    """
     with trio.move_on_after(HANDSHAKE_TIMEOUT_S):
         try:
             stream = trio.SSLStream(
@@ -132,8 +141,7 @@ async def accept(
                 raise Refused("protocol", "expects a hello first")
             if (version := hello.integer("version")) != VERSION:
                 raise Refused("version", f"speaks protocol version {VERSION}, not {version}")
-            if not (connection.member or guests):
-                raise Refused("guests", "serves members only; give the overlay's key with --key-file")
+            admit(connection.member)
         except Refused as refusal:
             await connection.send(refusal.to_reply())
             raise

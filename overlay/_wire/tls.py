@@ -5,7 +5,6 @@ certificate alone.
 """
 
 import datetime
-import functools
 import secrets
 import ssl
 import tempfile
@@ -28,9 +27,10 @@ class Identity:
         )
         self._key = Ed25519PrivateKey.from_private_bytes(seed)
         self._certificate = _certificate(self._key)
+        self.client_context = self._client_context()
+        self.server_context = self._server_context()
 
-    @functools.cached_property
-    def client_context(self) -> ssl.SSLContext:
+    def _client_context(self) -> ssl.SSLContext:
         context = _context(ssl.PROTOCOL_TLS_CLIENT)
         if self.member:
             self._present(context)
@@ -39,8 +39,7 @@ class Identity:
             context.verify_mode = ssl.CERT_NONE
         return context
 
-    @functools.cached_property
-    def server_context(self) -> ssl.SSLContext:
+    def _server_context(self) -> ssl.SSLContext:
         context = _context(ssl.PROTOCOL_TLS_SERVER)
         context.num_tickets = 0
         self._present(context)

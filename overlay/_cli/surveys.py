@@ -1,0 +1,69 @@
+"""What `topology`, `pick` and `tree` share: where a topology comes from and where it goes."""
+
+import argparse
+import os
+from collections.abc import Collection
+from typing import TYPE_CHECKING
+
+from _tightlink.errors import FileError, UsageError
+from overlay._cli import options
+from overlay._cli.output import print_json, say
+
+if TYPE_CHECKING:
+    from selection import Topology
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--load", metavar="FILE", help="start from a saved topology; with no peer named, use it as it is"
+    )
+    parser.add_argument("--save", metavar="FILE", help="save the topology as JSON")
+    parser.add_argument("--plot", metavar="FILE", help="draw it as .svg or .png, or export .dot or .graphml")
+    options.add_key_file(parser)
+    options.add_json(parser)
+
+
+def add_by(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--by",
+        choices=["available", "capacity"],
+        default="available",
+        help="what to go by (default: available)",
+    )
+
+
+def start(args: argparse.Namespace) -> "Topology":
+    """The loaded topology or an empty one. Fails now for what would otherwise fail after a long survey."""
+    from selection import Topology
+    from selection._topology import check_plot
+
+    if not args.peers and not args.load:
+        raise UsageError("name at least one peer, or a saved topology with --load")
+    if args.plot:
+        check_plot(args.plot)
+    for name in filter(None, (args.save, args.plot)):
+        if os.path.isdir(name) or not os.access(os.path.dirname(name) or ".", os.W_OK):
+            raise FileError(f"cannot write {name}: it is a folder, or its folder is missing or read-only")
+    return Topology.load(args.load) if args.load else Topology()
+
+
+def finish(
+    args: argparse.Namespace,
+    topology: "Topology",
+    fields: dict[str, object],
+    text: str,
+    chosen: Collection[str] = (),
+) -> int:
+    """Show the result, name each peer that failed, and write the files."""
+    if args.json:
+        print_json({**topology.to_dict(), **fields})
+    elif topology.paths:
+        print(text, flush=True)
+    for peer, reason in topology.failures.items():
+        say(f"{peer}: {reason}")
+    if topology.paths:  # a survey that found nothing must not replace a good file
+        if args.save:
+            topology.save(args.save)
+        if args.plot:
+            topology.plot(args.plot, chosen)
+    return 1 if topology.failures or not topology.paths else 0

@@ -1,0 +1,215 @@
+"""Carries out one client's probing requests. docs/protocol.md is the specification."""
+
+import socket
+import time
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+
+import numpy as np
+import trio
+
+from overlay._hosting.limits import Ledger
+from overlay._hosting.schedule import Schedule, pack_times
+from overlay._hosting.station import Station
+from overlay._hosting.turns import MAX_HOLD_S
+from overlay._wire.connection import Refused
+from overlay._wire.frames import Message, ProtocolError
+from probing._seam import MAX_ROUND_PACKETS
+from probing._udp import pace
+from probing._udp.channel import Channel, DiallingChannel, ListeningChannel, wait_for_trains
+from probing._udp.header import PROBE, TOKEN_BYTES, Header
+
+TICKET_BYTES = 16
+MAX_WAIT_S = 2.0
+MAX_LEAD_S = 2.0
+#: A train that is still arriving after this long is cut off.
+MAX_DRAIN_S = 5.0
+#: What fits in one reply.
+MAX_COLLECTED_PACKETS = 120_000
+_MEMBER_CHANNELS = 2048
+_GUEST_CHANNELS = 2
+
+Reply = dict[str, object]
+
+
+@dataclass(frozen=True)
+class Client:
+    address: str
+    member: bool
+    #: None for this host's own program, which has no budget.
+    ledger: Ledger | None
+
+
+class Agent:
+    def __init__(self, station: Station, client: Client) -> None:
+        self._station = station
+        self._client = client
+        self._channels: dict[bytes, Channel] = {}
+        self._ticket = b""
+        self._lease_s: tuple[float, float] | None = None  # start and end of what is not yet charged
+        self.operations: dict[str, Callable[[Message], Awaitable[Reply]]] = {
+            "ping": self._ping,
+            "accept": self._accept,
+            "dial": self._dial,
+            "turn": self._turn,
+            "yield": self._yield,
+            "send": self._send,
+            "collect": self._collect,
+        }
+
+    async def handle(self, request: Message) -> Reply:
+        reply = await self.operations[request.text("op")](request)
+        return {**reply, "clock_s": time.monotonic()}
+
+    def close(self) -> None:
+        self._release()
+        for channel in self._channels.values():
+            channel.close()
+
+    async def _ping(self, request: Message) -> Reply:
+        return {}
+
+    async def _accept(self, request: Message) -> Reply:
+        if not self._station.listening_ports:
+            raise Refused("udp", "does not listen")
+        self._check_room()
+        channel = ListeningChannel(self._station.listening_ports)
+        self._channels[channel.token] = channel
+        await self._station.pacer.warm_up()
+        return {"token": channel.token}
+
+    async def _dial(self, request: Message) -> Reply:
+        if not self._client.member:
+            raise Refused("guests", "opens paths to other hosts for members only")
+        self._check_room()
+        token, host, port = (
+            request.blob("token", TOKEN_BYTES),
+            request.text("host"),
+            request.integer("port", 1, 65535),
+        )
+        try:
+            family, _, _, _, address = socket.getaddrinfo(host, port, flags=socket.AI_NUMERICHOST)[0]
+            udp = self._station.dialling_port(family)
+        except (OSError, ValueError):
+            raise Refused("udp", "cannot send to that address") from None
+        if token in udp.recipients:
+            raise ProtocolError("sent a token that is in use")
+        channel = self._channels[token] = DiallingChannel(udp, token, address)
+        route = await channel.open()
+        if route is None:
+            self._channels.pop(token).close()
+            raise Refused("udp", f"had no answer on UDP port {port}")
+        self._station.nursery.start_soon(channel.keep_alive)
+        await self._station.pacer.warm_up()
+        return {"rtt_s": route.rtt_s, "mtu": route.mtu_bytes}
+
+    def _check_room(self) -> None:
+        if len(self._channels) >= (_MEMBER_CHANNELS if self._client.member else _GUEST_CHANNELS):
+            raise Refused("budget", "has too many paths open for this connection")
+
+    async def _turn(self, request: Message) -> Reply:
+        ticket, hold_s = request.blob("ticket", TICKET_BYTES), request.number("hold_s", 0, MAX_HOLD_S)
+        wait_s = request.number("wait_s", 0, MAX_WAIT_S, default=0.0)
+        if self._ticket not in (b"", ticket):
+            raise ProtocolError("sent a second ticket")
+        self._ticket = ticket
+        client = self._client
+        self._charge_time()
+        if client.ledger:
+            client.ledger.check_time(client.address, trio.current_time())
+        granted = await self._station.turns.ask(
+            ticket,
+            client.address,
+            member=client.member,
+            hold_s=hold_s,
+            wait_s=wait_s,
+            insist=request.flag("insist"),
+        )
+        if granted:
+            self._lease_s = trio.current_time(), trio.current_time() + hold_s
+        return {"granted": granted}
+
+    async def _yield(self, request: Message) -> Reply:
+        self._release()
+        return {}
+
+    def _release(self) -> None:
+        self._charge_time()
+        self._station.turns.release(self._ticket)
+
+    def _charge_time(self) -> None:
+        if self._lease_s and self._client.ledger:
+            (start_s, end_s), now_s = self._lease_s, trio.current_time()
+            self._client.ledger.charge_time(self._client.address, min(now_s, end_s) - start_s, now_s)
+        self._lease_s = None
+
+    async def _send(self, request: Message) -> Reply:
+        schedule = Schedule.from_message(request)
+        round_ = request.integer("round", 0, 0xFFFF)
+        now_s = time.monotonic()
+        start_s = min(request.number("start_s", default=now_s), now_s + MAX_LEAD_S)
+        sockets: list[socket.socket] = []
+        flows: list[pace.Flow] = []
+        for token in schedule.tokens:
+            channel = self._channel(token)
+            if channel.destination is None:
+                raise Refused("unproven", "sends trains only to an address that has echoed its token")
+            if channel.port.socket not in sockets:
+                sockets.append(channel.port.socket)
+            header = Header(PROBE, token, round_, 0).encode()[:-4]
+            flows.append(
+                (
+                    sockets.index(channel.port.socket),
+                    *channel.destination,
+                    header,
+                    channel.port.overhead_bytes,
+                )
+            )
+        if not self._station.turns.holds(self._ticket, max(0.0, start_s - now_s) + schedule.offset_s[-1]):
+            raise Refused("turn", "is probing for somebody else")
+        if ledger := self._client.ledger:
+            duration_s = float(schedule.offset_s[-1] - schedule.offset_s[0])
+            ledger.charge_round(
+                self._client.address, int(schedule.size_bytes.sum()), duration_s, trio.current_time()
+            )
+        job = (
+            flows,
+            start_s,
+            "start_s" not in request,
+            schedule.channel.astype(np.uint16).tobytes(),
+            schedule.offset_s.tobytes(),
+            schedule.size_bytes.astype(np.uint16).tobytes(),
+            schedule.hop_limit.astype(np.uint8).tobytes(),
+        )
+        sent_s, drops = await self._station.pacer.send(sockets, job)
+        return {
+            "sent_s": pack_times(np.frombuffer(sent_s)),
+            "drops": drops,
+            "precise": self._station.pacer.precise,
+        }
+
+    async def _collect(self, request: Message) -> Reply:
+        """Asked once the senders have finished: wait for what is still in the path's queues."""
+        round_, quiet_s = request.integer("round", 0, 0xFFFF), request.number("quiet_s", 0, MAX_WAIT_S)
+        flows = [
+            (
+                self._channel(flow.blob("token")),
+                flow.integer("count", 1, MAX_ROUND_PACKETS),
+                flow.integer("due"),
+            )
+            for flow in request.messages("flows")
+        ]
+        if not 0 < sum(count for _, count, _ in flows) <= MAX_COLLECTED_PACKETS:
+            raise ProtocolError("asked for too many timestamps, or for none")
+        with trio.move_on_after(MAX_DRAIN_S):
+            await wait_for_trains([(channel, due) for channel, _, due in flows], round_, quiet_s)
+        return {
+            "arrived_s": [pack_times(channel.arrivals(round_, count)) for channel, count, _ in flows],
+            "drops": max(channel.new_drops() for channel, _, _ in flows),
+            "precise": all(channel.port.features.timestamps for channel, _, _ in flows),
+        }
+
+    def _channel(self, token: bytes) -> Channel:
+        if token not in self._channels:
+            raise Refused("unproven", "knows no such token on this connection")
+        return self._channels[token]

@@ -1,0 +1,135 @@
+"""A running peer's connections: it dials, listens and routes each request to whatever answers it."""
+
+import logging
+import secrets
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from contextlib import ExitStack, asynccontextmanager, closing, suppress
+
+import trio
+
+from _tightlink.errors import PeerError
+from _tightlink.tasks import open_nursery
+from overlay._hosting.agent import Agent, Client
+from overlay._hosting.door import Lobby, accept_for_ever, open_listeners
+from overlay._hosting.limits import MEMBER_LIMITS, Ledger, Limits, address_key
+from overlay._hosting.station import Station
+from overlay._wire import handshake
+from overlay._wire.address import Address, parse_address
+from overlay._wire.connection import ID_BYTES, Connection, Refused
+from overlay._wire.frames import Message, ProtocolError
+from overlay._wire.tls import Identity
+
+#: The largest `send` request, and little more.
+_GUEST_FRAME_BYTES = 288 << 10
+
+#: Answers a member's request. It returns None after taking the connection over, which is then closed.
+Handler = Callable[[Connection, Message], Awaitable[Mapping[str, object] | None]]
+
+
+class Node:
+    def __init__(
+        self, nursery: trio.Nursery, identity: Identity, guest_limits: Limits | None, member_limits: Limits
+    ) -> None:
+        self.nursery = nursery
+        self.identity = identity
+        self.id = secrets.token_bytes(ID_BYTES)
+        self.station = Station(nursery)
+        #: Where it listens. An empty host is every address.
+        self.address: Address | None = None
+        self.handlers: dict[str, Handler] = {}
+        #: How probing reaches a host by name.
+        self.connect: Callable[[str], Awaitable[Connection]] = self.dial
+        self._members = Ledger(member_limits)
+        self._guests = Ledger(guest_limits) if guest_limits else None
+        self._lobby = Lobby()
+
+    async def dial(self, peer: str | Address) -> Connection:
+        address = parse_address(peer) if isinstance(peer, str) else peer
+        return await handshake.dial(address, self.identity, self.id)
+
+    def _ledger(self, member: bool) -> Ledger:
+        ledger = self._members if member else self._guests
+        if ledger is None:
+            raise Refused("guests", "serves members only; give the overlay's key with --key-file")
+        return ledger
+
+    async def _admit(self, sock: trio.socket.SocketType, ip: str) -> None:
+        address = address_key(ip)
+        with ExitStack() as stack:
+            with self._lobby.seat(address):
+                connection = await handshake.accept(
+                    sock,
+                    self.identity,
+                    self.id,
+                    admit=lambda member: stack.enter_context(self._ledger(member).connection(address)),
+                )
+            if not connection.member:
+                connection.frame_limit_bytes = _GUEST_FRAME_BYTES
+            await self.serve_connection(connection)
+
+    async def serve_connection(self, connection: Connection) -> None:
+        """Answer requests until the other side leaves, idles or breaks the protocol. Then close it."""
+        ledger = self._ledger(connection.member)
+        agent = Agent(self.station, Client(address_key(connection.remote_ip), connection.member, ledger))
+        with connection, closing(agent), suppress(PeerError, trio.TooSlowError):
+            while True:
+                with trio.fail_after(ledger.limits.idle_s):
+                    request = await connection.receive()
+                try:
+                    reply = await self._answer(connection, agent, request)
+                except Refused as refusal:
+                    reply = refusal.to_reply()
+                except ProtocolError as error:
+                    reply = Refused("protocol", f"says that this host {error}").to_reply()
+                except PeerError:
+                    raise
+                except Exception:  # a fault of ours must not let one request end the peer for everybody
+                    logging.getLogger("tightlink").exception("a request failed")
+                    return
+                if reply is None:
+                    return
+                with trio.fail_after(ledger.limits.idle_s):
+                    await connection.send(reply)
+
+    async def _answer(
+        self, connection: Connection, agent: Agent, request: Message
+    ) -> Mapping[str, object] | None:
+        op = request.text("op")
+        if op in agent.operations:
+            async with open_nursery() as nursery:
+                nursery.start_soon(connection.wait_readable)  # raises if the client leaves, ending its train
+                reply = await agent.handle(request)
+                nursery.cancel_scope.cancel()
+            return reply
+        if not connection.member:
+            raise Refused("guests", "lets guests measure, and nothing else")
+        if op not in self.handlers:
+            raise Refused("op", "does not offer that")
+        return await self.handlers[op](connection, request)
+
+
+@asynccontextmanager
+async def open_node(
+    secret: bytes | None = None,
+    listen: Address | None = None,
+    *,
+    guest_limits: Limits | None = None,
+    member_limits: Limits = MEMBER_LIMITS,
+) -> AsyncIterator[Node]:
+    """With no `guest_limits`, guests are refused."""
+    identity = await trio.to_thread.run_sync(Identity, secret)
+    node = None
+    try:
+        with ExitStack() as sockets:
+            async with open_nursery() as nursery:
+                node = Node(nursery, identity, guest_limits, member_limits)
+                for tcp, udp in await open_listeners(listen) if listen else []:
+                    sockets.enter_context(tcp)
+                    node.station.listen(udp)
+                    node.address = listen and Address(listen.host, tcp.getsockname()[1])
+                    nursery.start_soon(accept_for_ever, tcp, node._admit)
+                yield node
+                nursery.cancel_scope.cancel()
+    finally:
+        if node:
+            await node.station.aclose()

@@ -1,0 +1,88 @@
+"""Every socket option that differs between systems. Each is optional, and the caller learns what it got."""
+
+import socket
+import struct
+import sys
+from typing import NamedTuple
+
+LINUX = sys.platform == "linux"
+
+# From Linux's uapi headers; Python's socket module lacks them.
+_SO_TIMESTAMPNS = 35
+_SO_MEMINFO = 55
+_IP_PKTINFO = 8
+_IP_MTU_DISCOVER = 10
+_IPV6_MTU_DISCOVER = 23
+_PMTUDISC_PROBE = 3  # never fragment, and ignore the cached path MTU: we find it ourselves
+
+#: Asked for, and silently cut to the system's limit. It holds 20 ms of full packets at 1 Gb/s.
+BUFFER_BYTES = 4 << 20
+
+Ancillary = list[tuple[int, int, bytes]]
+
+
+class Features(NamedTuple):
+    timestamps: bool
+    no_fragments: bool
+
+
+def configure(sock: socket.socket) -> Features:
+    def enable(level: int, option: int, value: int = 1) -> bool:
+        try:
+            sock.setsockopt(level, option, value)
+        except OSError:
+            return False
+        return True
+
+    sock.setblocking(False)
+    enable(socket.SOL_SOCKET, socket.SO_RCVBUF, BUFFER_BYTES)
+    enable(socket.SOL_SOCKET, socket.SO_SNDBUF, BUFFER_BYTES)
+    if sock.family == socket.AF_INET6:
+        enable(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY)
+    if not LINUX:
+        return Features(timestamps=False, no_fragments=False)
+    if sock.family == socket.AF_INET6:
+        enable(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO)
+        no_fragments = enable(socket.IPPROTO_IPV6, _IPV6_MTU_DISCOVER, _PMTUDISC_PROBE)
+    else:
+        enable(socket.IPPROTO_IP, _IP_PKTINFO)
+        no_fragments = enable(socket.IPPROTO_IP, _IP_MTU_DISCOVER, _PMTUDISC_PROBE)
+    return Features(enable(socket.SOL_SOCKET, _SO_TIMESTAMPNS), no_fragments)
+
+
+def overhead_bytes(family: int) -> int:
+    """The IP and UDP headers."""
+    return 48 if family == socket.AF_INET6 else 28
+
+
+def dropped(sock: socket.socket) -> int:
+    """How many datagrams the socket has had no room for, or 0 where the system does not tell."""
+    try:
+        return (
+            int(struct.unpack("9I", sock.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, 36))[8]) if LINUX else 0
+        )
+    except (OSError, struct.error):
+        return 0
+
+
+def timestamp_ns(ancillary: Ancillary) -> int | None:
+    """The wall-clock time at which the kernel took the datagram in."""
+    for level, kind, data in ancillary:
+        if (level, kind) == (socket.SOL_SOCKET, _SO_TIMESTAMPNS):
+            seconds, nanoseconds = struct.unpack("@ll", data)
+            return int(seconds * 1_000_000_000 + nanoseconds)
+    return None
+
+
+def reply_ancillary(ancillary: Ancillary) -> Ancillary:
+    """What makes a reply leave from the address that the datagram came to.
+
+    A host with several addresses would otherwise pick one by its routes, and the dialler's NAT or firewall
+    would drop the reply. The interface is left to the routes.
+    """
+    for level, kind, data in ancillary:
+        if (level, kind) == (socket.IPPROTO_IP, _IP_PKTINFO):
+            return [(level, kind, bytes(4) + data[4:8] + bytes(4))]
+        if (level, kind) == (socket.IPPROTO_IPV6, socket.IPV6_PKTINFO):
+            return [(level, kind, data[:16] + bytes(4))]
+    return []

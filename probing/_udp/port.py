@@ -1,0 +1,78 @@
+"""One UDP socket, and the task that hands each datagram to the channel whose token it carries."""
+
+import contextlib
+import socket
+import time
+from typing import Protocol
+
+import trio
+
+from probing._udp import options
+from probing._udp.clock import SteadyClock
+from probing._udp.header import PROBE, Header, parse_header
+from probing._udp.reader import BATCH, Datagram, SocketAddress, make_reader
+
+#: With kernel timestamps there is no haste, and a reader that wakes for every packet disturbs the pacing. So
+#: it rests during a train, for as long as a quarter of the buffer lasts at 1 Gb/s, where full packets (of
+#: about 2,300 bytes each in the kernel's count) take up this much a second.
+_FILL_BYTES_PER_S = 192e6
+_MAX_REST_S = 0.01
+
+
+class Recipient(Protocol):
+    def take(self, header: Header, datagram: Datagram, arrived_s: float) -> None: ...
+
+
+class Port:
+    def __init__(self, family: int, address: SocketAddress | None = None) -> None:
+        self.socket = socket.socket(family, socket.SOCK_DGRAM)
+        try:
+            self.features = options.configure(self.socket)
+            self.socket.bind(address or ("", 0))
+        except OSError:
+            self.socket.close()
+            raise
+        self.overhead_bytes = options.overhead_bytes(family)
+        self.recipients: dict[bytes, Recipient] = {}
+        self._read = make_reader(self.socket)
+        self._clock = SteadyClock()
+        buffer_bytes = self.socket.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
+        self._rest_s = (
+            min(buffer_bytes / 4 / _FILL_BYTES_PER_S, _MAX_REST_S) if self.features.timestamps else 0
+        )
+        self._in_train = False
+
+    async def run(self) -> None:
+        while True:
+            await trio.lowlevel.wait_readable(self.socket)
+            if self.drain() and self._in_train:
+                await trio.sleep(self._rest_s)
+
+    def drain(self) -> bool:
+        """Hand on one batch, and say whether that emptied the socket."""
+        datagrams = self._read()
+        stamps_ns = [options.timestamp_ns(datagram.ancillary) for datagram in datagrams]
+        now_s = time.monotonic()
+        stamped_s = iter(self._clock.convert([stamp for stamp in stamps_ns if stamp is not None]))
+        self._in_train = False
+        for datagram, stamp in zip(datagrams, stamps_ns, strict=True):
+            arrived_s = now_s if stamp is None else next(stamped_s)
+            header = parse_header(datagram.head)
+            if header and (recipient := self.recipients.get(header.token)):
+                recipient.take(header, datagram, arrived_s)
+                self._in_train = header.kind == PROBE
+        if len(datagrams) == BATCH:
+            return False
+        self._clock.drained()
+        return True
+
+    def send(self, data: bytes, address: SocketAddress, ancillary: options.Ancillary) -> None:
+        """A datagram that cannot be sent is lost like any other."""
+        with contextlib.suppress(OSError):
+            if ancillary:
+                self.socket.sendmsg([data], ancillary, 0, address)
+            else:
+                self.socket.sendto(data, address)
+
+    def close(self) -> None:
+        self.socket.close()
