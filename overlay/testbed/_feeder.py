@@ -118,6 +118,8 @@ class _Feed:
 
 def _serve(control: Connection, tc: str) -> None:
     with contextlib.suppress(OSError):
+        # A large share of the processor where that is allowed, but never by interrupting a prober's train.
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
         os.nice(-10)
     feeds: dict[str, _Feed] = {}
     while True:

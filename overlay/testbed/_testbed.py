@@ -15,7 +15,7 @@ from typing import Any, Literal
 
 from _tightlink.errors import UsageError
 from _tightlink.files import StrPath
-from overlay.testbed import _call
+from overlay.testbed import _awake, _call
 from overlay.testbed._cross import OUTSIDE, CrossSources
 from overlay.testbed._layout import Family, Layout
 from overlay.testbed._namespaces import Namespaces, TestbedError, find_tool, last_line, open_namespaces
@@ -251,11 +251,16 @@ def _losses(layout: Layout, node: str) -> list[str]:
 
 
 @contextlib.contextmanager
-def open_testbed(scenario: Scenario, *, family: Family = "ipv4", seed: int = 0) -> Iterator[Testbed]:
+def open_testbed(
+    scenario: Scenario, *, family: Family = "ipv4", seed: int = 0, keep_awake: bool | None = None
+) -> Iterator[Testbed]:
     """Build a scenario on this machine's kernel, with its cross traffic (drawn from `seed`) running.
 
     It needs no root where user namespaces are allowed, and has no link to any other network. When the block
     ends, or this process dies, every process in it is killed and nothing remains.
+
+    `keep_awake` spins on idle cores, at the lowest priority, so that the shapers' timers are punctual.
+    By default that is done on small virtual machines.
     """
     layout = Layout(scenario.renamed({}), family)  # a copy, which the caller cannot change under us
     graph = layout.scenario.graph
@@ -271,13 +276,17 @@ def open_testbed(scenario: Scenario, *, family: Family = "ipv4", seed: int = 0) 
         namespaces.configure("nft", {node: _losses(layout, node) for node in graph})
         for u, v, link in graph.edges(data="link"):
             cross.set_open_loop(u, v, link and link.cross)
+        if _awake.worth_it() if keep_awake is None else keep_awake:
+            for core in os.sched_getaffinity(0):
+                argv = [sys.executable, "-I", "-S", _awake.__file__, str(core)]
+                namespaces.popen(OUTSIDE, argv, start_new_session=True)
         yield Testbed(namespaces, layout, cross)
 
 
 def unavailable_reason() -> str | None:
     """Why `open_testbed` cannot work on this system, or None if it can. It finds out by trying."""
     try:
-        with open_testbed(chain([Link(1e6)])):
+        with open_testbed(chain([Link(1e6)]), keep_awake=False):
             return None
     except (TestbedError, OSError) as error:
         return str(error)
