@@ -1,0 +1,314 @@
+"""Joining an overlay, and keeping the member list true."""
+
+import contextlib
+import dataclasses
+import random
+from collections.abc import Iterable, Mapping
+
+import trio
+
+from _tightlink.errors import PeerError, TightlinkError
+from _tightlink.text import printable
+from overlay._members import local
+from overlay._members.callbacks import CallBacks
+from overlay._members.discovery import Discovery
+from overlay._members.links import HEARTBEAT_S, Link
+from overlay._members.roster import Member, Record, Roster, is_loopback, plain_ip, read_address
+from overlay._node import Node
+from overlay._wire.address import Address, parse_address
+from overlay._wire.connection import REPLY_TIMEOUT_S, Connection, ConnectionLost, Refused
+from overlay._wire.frames import Message
+
+#: The successor and two more. Three random links each give a graph of logarithmic diameter.
+_LINKS = 3
+#: Time for a TLS handshake over a slow path. A NAT's silence delays joining by this much.
+_DIAL_BACK_S = 2.5
+#: A member that we cannot dial but others can would otherwise be accused without pause.
+_SHUN_S = 30.0
+#: Discovery is asked this often when alone, and otherwise only to join overlays that grew up apart.
+_FIND_ALONE_S, _FIND_S = 3.0, 300.0
+
+
+class Membership:
+    def __init__(
+        self, node: Node, *, files: bool = False, streams: bool = False, discovery: Discovery | None = None
+    ) -> None:
+        self._node = node
+        # A guess until another host has dialled it.
+        address = node.address and local.reachable_here(node.address)
+        self._address_proven = False
+        self._roster = Roster(Record(node.id, address=address, files=files, streams=streams))
+        self._links: list[Link] = []
+        self._dialling: set[Address] = set()
+        self._shunned: dict[bytes, float] = {}
+        self._seeds: list[Address] = []
+        self._random = random.Random(node.id)
+        self._changed = trio.Event()
+        self._visiting = False
+        self._self_id = node.id
+        self._call_backs = CallBacks(node, self._roster, self._link_to)
+        node.handlers.update(link=self._on_link, members=self._on_members)
+        node.connect = self._connect
+        node.nursery.start_soon(self._tend)
+        if discovery is not None:
+            node.nursery.start_soon(self._discover, discovery)
+
+    def members(self, *, dead: bool = False) -> list[Member]:
+        """This peer first. With `dead`, also those that have been dropped."""
+        now = trio.current_time()
+        members = [
+            Member(name, r.state(now), r.address is None, r.files, r.streams, r.id == self._self_id)
+            for name, r in self._roster.by_name().items()
+            if (dead or r.state(now) != "dead") and not (self._visiting and r is self._roster.me)
+        ]
+        return sorted(members, key=lambda member: (not member.is_self, member.name))
+
+    async def join(self, peers: str | Iterable[str]) -> None:
+        """Return once one of `peers` has given us its list. Whenever we are alone, they are tried again."""
+        names = [peers] if isinstance(peers, str) else list(peers)
+        seeds = {name: parse_address(name) for name in names}
+        self._seeds += [seed for seed in seeds.values() if seed not in self._seeds]
+        self._changed.set()
+        errors: list[PeerError] = []
+
+        async def attempt(name: str) -> None:
+            try:
+                if await self._link(seeds[name]) != self._node.id:
+                    nursery.cancel_scope.cancel()
+            except PeerError as error:
+                kind = ConnectionLost if isinstance(error, ConnectionLost) else PeerError
+                errors.append(kind(f"cannot join through {printable(name)}: {error}"))
+
+        async with trio.open_nursery() as nursery:
+            for name in seeds:
+                nursery.start_soon(attempt, name)
+        if errors and not nursery.cancel_scope.cancel_called:
+            raise min(errors, key=lambda error: isinstance(error, ConnectionLost))
+
+    def serve_locally(self) -> None:
+        """Let `visit` find this peer from other processes of this host."""
+        local.advertise(self._node)
+
+    async def visit(self, peer: str | None) -> None:
+        """Copy a member's list without joining. With no `peer`, ask this host's, which then counts as self."""
+        self._visiting = True
+        failure: PeerError | None = None
+        for address in [parse_address(peer)] if peer else await local.local_peers():
+            try:
+                with await self._node.dial(address) as connection:
+                    await self._copy_list(connection)
+            except PeerError as error:
+                failure = failure or error
+            else:
+                self._self_id = self._node.id if peer else connection.peer_id
+                return
+        if peer:
+            raise PeerError(f"{printable(peer)}: {failure}")
+        raise PeerError(f"no member runs on this host, so name one with --join ({failure})")
+
+    async def _copy_list(self, connection: Connection) -> None:
+        reply = await connection.call("members", dialled=str(connection.address))
+        host, now = plain_ip(connection.remote_ip), trio.current_time()
+        for fields in reply.messages("members"):
+            record = Record.from_wire(fields, now)
+            if record.id == connection.peer_id and not is_loopback(host):
+                record = dataclasses.replace(record, address=connection.address)
+            elif record.address and is_loopback(record.address.host) and not is_loopback(host):
+                record = dataclasses.replace(record, address=Address(host, record.address.port))
+            self._roster.merge([record], now)
+
+    async def _on_members(self, connection: Connection, request: Message) -> Mapping[str, object]:
+        if not _same_host(connection):
+            self._learn_address(read_address(request, "dialled"))
+        now = trio.current_time()
+        return {"members": [record.to_wire(now) for record in self._roster.by_name().values()]}
+
+    async def _connect(self, name: str) -> Connection:
+        record = self._roster.by_name().get(name) if name.startswith("nat-") else None
+        if record is None or record is self._roster.me:
+            return await self._node.dial(name)
+        return await self._call_backs.connect(record.id)
+
+    # Links
+
+    def _link_to(self, member_id: bytes) -> Link | None:
+        return next((link for link in self._links if link.peer_id == member_id and not link.released), None)
+
+    async def _link(self, address: Address) -> bytes:
+        """Link to whoever is at `address`, unless linked already, and return its id."""
+        with contextlib.ExitStack() as unless_linked:
+            connection = unless_linked.enter_context(await self._node.dial(address))
+            if connection.peer_id == self._node.id or self._link_to(connection.peer_id):
+                return connection.peer_id
+            check: dict[str, object] = {}
+            if self._node.address and not self._address_proven and not _same_host(connection):
+                check["port"] = self._node.address.port
+                if not is_loopback((bound := local.reachable_here(self._node.address)).host):
+                    check["bound"] = str(bound)
+            reply = await connection.call(
+                "link", within_s=REPLY_TIMEOUT_S, dialled=str(connection.address), **check
+            )
+            if "address" in reply:
+                self._learn_address(read_address(reply, "address"))
+            elif check and not self._address_proven:
+                self._spread(self._roster.update_me(address=None, via=connection.peer_id))
+            if self._roster.me.address is None and not self._links:
+                self._spread(self._roster.update_me(via=connection.peer_id))
+            # Each list is in place before `join` returns, so whoever asks either side next sees both.
+            now = trio.current_time()
+            theirs = await connection.call("news", members=[self._roster.me.to_wire(now)])
+            self._spread(self._roster.merge(_records(theirs), now))
+            self._node.nursery.start_soon(self._run, self._add(connection, dialled=True))
+            unless_linked.pop_all()
+            return connection.peer_id
+
+    async def _on_link(self, connection: Connection, request: Message) -> None:
+        if self._visiting:
+            raise Refused("visitor", "is not a member of the overlay")
+        if not _same_host(connection):
+            self._learn_address(read_address(request, "dialled"))
+        proven = None
+        if "port" in request:
+            seen = Address(plain_ip(connection.remote_ip), request.integer("port", 1, 65535))
+            bound = read_address(request, "bound") if "bound" in request else seen
+            proven = await self._dial_back({seen, bound}, connection.peer_id)
+        await connection.send({"address": proven and str(proven)})
+        with trio.move_on_after(_DIAL_BACK_S) as timer:
+            first = await connection.receive()
+        if not timer.cancelled_caught:
+            self._spread(self._roster.merge(_records(first), trio.current_time()))
+            await self._run(self._add(connection, dialled=False))
+
+    async def _dial_back(self, candidates: set[Address], member_id: bytes) -> Address | None:
+        proven: list[Address] = []
+
+        async def attempt(address: Address) -> None:
+            with contextlib.suppress(PeerError), await self._node.dial(address) as connection:
+                if connection.peer_id == member_id:
+                    proven.append(address)
+                    nursery.cancel_scope.cancel()
+
+        with trio.move_on_after(_DIAL_BACK_S):
+            async with trio.open_nursery() as nursery:
+                for address in candidates:
+                    nursery.start_soon(attempt, address)
+        return proven[0] if proven else None
+
+    def _learn_address(self, address: Address) -> None:
+        """Somebody has reached us at `address`."""
+        if not (self._address_proven or is_loopback(address.host)):
+            self._address_proven = True
+            self._spread(self._roster.update_me(address=address, via=None))
+
+    def _add(self, connection: Connection, *, dialled: bool) -> Link:
+        link = Link(connection, dialled=dialled)
+        link.tell(self._roster.records())
+        self._links.append(link)
+        self._changed.set()
+        return link
+
+    async def _run(self, link: Link) -> None:
+        try:
+            await link.run(self._on_message)
+        finally:
+            self._links.remove(link)
+        if not self._links:
+            self._address_proven = False  # we may have been moved to another network
+        if not link.released and not self._link_to(link.peer_id):
+            self._spread(self._roster.accuse(link.peer_id, trio.current_time()))
+        self._changed.set()
+
+    def _on_message(self, link: Link, message: Message) -> None:
+        op = message.text("op")
+        if op == "news":
+            self._spread(self._roster.merge(_records(message), trio.current_time()), heard_from=link)
+        elif op == "call":
+            self._call_backs.on_call(link, message)
+
+    def _spread(self, news: list[Record], heard_from: Link | None = None) -> None:
+        for link in self._links:
+            link.tell(record for record in news if link is not heard_from or record.id == self._node.id)
+        if news:
+            self._changed.set()
+
+    # Upkeep
+
+    async def _tend(self) -> None:
+        await self._changed.wait()  # a peer that nobody joins never wakes
+        retry_at = trio.current_time() + HEARTBEAT_S
+        while not self._visiting:
+            self._changed = trio.Event()
+            now = trio.current_time()
+            self._choose_links(now)
+            if now >= retry_at:
+                retry_at = now + HEARTBEAT_S
+                self._spread(self._roster.sweep(now))
+                self._look_for_the_lost()
+            await trio.sleep(0.1)  # news comes in bursts
+            with trio.move_on_at(retry_at):
+                await self._changed.wait()
+
+    def _choose_links(self, now: float) -> None:
+        self._shunned = {key: until for key, until in self._shunned.items() if until > now}
+        ring = [record for record in self._roster.ring() if record.id not in self._shunned]
+        mine = [link for link in self._links if link.dialled and not link.released]
+        me = self._roster.me
+        if me.address is None and mine and not self._link_to(me.via or b""):
+            self._spread(self._roster.update_me(via=mine[0].peer_id))
+        needed = {self._roster.me.via, *(record.id for record in ring[:1])}
+        for link in [link for link in mine if link.peer_id not in needed][: max(0, len(mine) - _LINKS)]:
+            link.release()  # the oldest, so that the member through which everybody joins is let go
+        linked = {link.peer_id for link in self._links if not link.released}
+        strangers = [r for r in ring[1:] if r.id not in linked and r.address not in self._dialling]
+        wanted = [record for record in ring[:1] if record.id not in linked]
+        room = _LINKS - len(mine) - len(self._dialling) - len(wanted)
+        for record in wanted + self._random.sample(strangers, max(0, min(room, len(strangers)))):
+            self._start_link(record.address, record)
+
+    def _look_for_the_lost(self) -> None:
+        """This is what takes back a member that has nobody to join through, and what ends a partition."""
+        if not self._links:
+            for seed in self._seeds:
+                self._start_link(seed)
+        records = self._roster.by_name().values()
+        dead = [record.address for record in records if record.address and not record.alive]
+        # However large the overlay, each lost address is dialled about twice in a heartbeat.
+        if dead and self._random.random() < 2 * len(dead) / (len(records) - len(dead)):
+            self._start_link(self._random.choice(dead))
+
+    def _start_link(self, address: Address | None, expected: Record | None = None) -> None:
+        async def attempt(address: Address) -> None:
+            found = None
+            with contextlib.suppress(PeerError):
+                found = await self._link(address)
+            self._dialling.discard(address)
+            if expected and found != expected.id and not self._link_to(expected.id):
+                self._shunned[expected.id] = trio.current_time() + _SHUN_S
+                self._spread(self._roster.accuse(expected.id, trio.current_time()))
+
+        if address and address not in self._dialling:
+            self._dialling.add(address)
+            self._node.nursery.start_soon(attempt, address)
+
+    async def _discover(self, discovery: Discovery) -> None:
+        while True:
+            with contextlib.suppress(TightlinkError, OSError):
+                if self._node.address:
+                    await discovery.announce(self._node.address.port)
+                known = {member.name for member in self.members()}
+                new = [name for name in await discovery.find() if name not in known]
+                for name in self._random.sample(new, min(_LINKS, len(new))):
+                    self._start_link(parse_address(name))
+            asked_at = trio.current_time()
+            await trio.sleep(_FIND_ALONE_S)
+            while self._links and trio.current_time() < asked_at + _FIND_S:  # noqa: ASYNC110
+                await trio.sleep(_FIND_ALONE_S)
+
+
+def _same_host(connection: Connection) -> bool:
+    return is_loopback(connection.remote_ip) or connection.remote_ip == connection.local_ip
+
+
+def _records(message: Message) -> list[Record]:
+    now = trio.current_time()
+    return [Record.from_wire(fields, now) for fields in message.messages("members")]

@@ -1,0 +1,185 @@
+"""The member list and the rule by which two copies of it agree. No I/O; time is an argument.
+
+The rule is SWIM's: only a member itself raises its incarnation number, a higher number wins, and at the same
+number "dead" wins. A member that hears of its own death answers with a higher number.
+"""
+
+import ipaddress
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+from _tightlink.errors import UsageError
+from overlay._wire.address import Address, parse_address
+from overlay._wire.connection import ID_BYTES
+from overlay._wire.frames import Message, ProtocolError
+
+#: An accused member is still listed for this long: time for a denial to cross a few slow links.
+GRACE_S = 2.0
+#: The dead are remembered, and dialled now and then, for a weekend's outage.
+FORGET_S = 3 * 24 * 3600.0
+#: One that cannot be dialled comes back by itself, so it is remembered only until its death is common news.
+FORGET_UNDIALLABLE_S = 600.0
+MAX_RECORDS = 4096
+
+State = Literal["alive", "suspect", "dead"]
+
+
+@dataclass(frozen=True)
+class Member:
+    """One peer of the overlay."""
+
+    #: What `send`, `measure` and the rest take as a peer: `HOST:PORT`, or `nat-` and eight digits.
+    name: str
+    #: "suspect" while a report of its death is fresh enough to be denied.
+    state: State
+    #: It cannot be dialled, so it is asked to call back, and is only ever a leaf of a tree.
+    behind_nat: bool
+    accepts_files: bool
+    accepts_streams: bool
+    is_self: bool
+
+
+@dataclass(frozen=True)
+class Record:
+    """What members tell each other about one of them."""
+
+    id: bytes
+    incarnation: int = 0
+    address: Address | None = None
+    #: With no address: a member that it keeps a link to, and that can ask it to call back.
+    via: bytes | None = None
+    files: bool = False
+    streams: bool = False
+    died_at: float | None = None  # on this host's clock
+
+    @property
+    def name(self) -> str:
+        return str(self.address) if self.address else f"nat-{self.id[:4].hex()}"
+
+    @property
+    def alive(self) -> bool:
+        return self.died_at is None
+
+    def state(self, now: float) -> State:
+        return "alive" if self.died_at is None else "suspect" if now - self.died_at < GRACE_S else "dead"
+
+    def to_wire(self, now: float) -> dict[str, object]:
+        return {
+            "id": self.id,
+            "incarnation": self.incarnation,
+            "address": self.address and str(self.address),
+            "via": self.via,
+            "files": self.files,
+            "streams": self.streams,
+            "dead_s": None if self.died_at is None else now - self.died_at,
+        }
+
+    @classmethod
+    def from_wire(cls, fields: Message, now: float) -> "Record":
+        return cls(
+            fields.blob("id", ID_BYTES),
+            fields.integer("incarnation", 0, 2**62),
+            read_address(fields, "address") if "address" in fields else None,
+            fields.blob("via", ID_BYTES) if "via" in fields else None,
+            fields.flag("files"),
+            fields.flag("streams"),
+            now - fields.number("dead_s", 0) if "dead_s" in fields else None,
+        )
+
+
+def read_address(fields: Message, key: str) -> Address:
+    """A numeric address, so that no message can make this host look up a name."""
+    try:
+        address = parse_address(fields.text(key, 100))
+        ipaddress.ip_address(address.host)
+    except (UsageError, ValueError):
+        raise ProtocolError(f"sent a message whose {key!r} is not a numeric address") from None
+    return address
+
+
+def plain_ip(host: str) -> str:
+    """A dual-stack socket shows an IPv4 peer as ::ffff:a.b.c.d, which an IPv4-only host could not dial."""
+    return host.removeprefix("::ffff:") if "." in host else host
+
+
+def is_loopback(host: str) -> bool:
+    return ipaddress.ip_address(plain_ip(host)).is_loopback
+
+
+class Roster:
+    """Methods that change the list return the records that the other members should now be told."""
+
+    def __init__(self, me: Record) -> None:
+        self.me = me
+        self.others: dict[bytes, Record] = {}
+
+    def records(self) -> list[Record]:
+        return [self.me, *self.others.values()]
+
+    def update_me(self, **changes: Any) -> list[Record]:
+        if replace(self.me, **changes) == self.me:
+            return []
+        self.me = replace(self.me, incarnation=self.me.incarnation + 1, **changes)
+        return [self.me]
+
+    def merge(self, records: Iterable[Record], now: float) -> list[Record]:
+        news = []
+        for record in records:
+            if record.id == self.me.id:
+                if _rank(record) > _rank(self.me):
+                    self.me = replace(self.me, incarnation=record.incarnation + 1)
+                    news.append(self.me)
+                continue
+            old = self.others.get(record.id)
+            if old is None:
+                if _forgotten(record, now) or not self._make_room():
+                    continue
+            elif _rank(record) <= _rank(old):
+                continue
+            elif old.alive and not record.alive:
+                # The end of a partition brings old reports of deaths. They too can be denied in time.
+                record = replace(record, died_at=now)
+            self.others[record.id] = record
+            news.append(record)
+        return news
+
+    def accuse(self, member_id: bytes, now: float) -> list[Record]:
+        record = self.others.get(member_id)
+        return self.merge([replace(record, died_at=now)], now) if record else []
+
+    def sweep(self, now: float) -> list[Record]:
+        """Forget the long dead, and accuse those whose only watcher may have died with them."""
+        self.others = {key: record for key, record in self.others.items() if not _forgotten(record, now)}
+        watchers = {record.id for record in self.records() if record.state(now) != "dead"}
+        unwatched = [
+            r.id for r in self.others.values() if r.alive and not r.address and r.via not in watchers
+        ]
+        return [record for member_id in unwatched for record in self.accuse(member_id, now)]
+
+    def ring(self) -> list[Record]:
+        """The living members that can be dialled, in the order of their ids, starting after this one's."""
+        living = (record for record in self.others.values() if record.alive and record.address)
+        return sorted(living, key=lambda record: (record.id < self.me.id, record.id))
+
+    def by_name(self) -> dict[str, Record]:
+        """A restarted peer has a new id. Of all that have had one address, the last to live counts."""
+        in_order = sorted(self.records(), key=lambda record: (record.alive, record.died_at or 0.0))
+        return {record.name: record for record in in_order}
+
+    def _make_room(self) -> bool:
+        if len(self.others) + 1 < MAX_RECORDS:
+            return True
+        dead = [(record.died_at, key) for key, record in self.others.items() if record.died_at is not None]
+        if dead:
+            del self.others[min(dead)[1]]
+        return bool(dead)
+
+
+def _rank(record: Record) -> tuple[int, bool]:
+    return record.incarnation, not record.alive
+
+
+def _forgotten(record: Record, now: float) -> bool:
+    limit_s = FORGET_S if record.address else FORGET_UNDIALLABLE_S
+    return record.died_at is not None and now - record.died_at > limit_s
