@@ -1,0 +1,173 @@
+"""PRC-MT: Kang and Loguinov, "Characterizing Tight-Link Bandwidth of Multi-Hop Paths Using Probing
+Response Curves"."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from probing._budget import BudgetError, Meter
+from probing._delivery import UnusableRound
+from probing._estimate import PathEstimate
+from probing._papers.trains import Prober, Timed, cut_short, estimate
+from probing._seam import MAX_ROUND_S, Network
+
+# Sections II.C and II.D. Train lengths are for packets of the least size, and scale with it.
+_LEAST_PACKET_BYTES = 200
+_N_MIN, _N_MAX = 60, 3000
+_SIGMA = 0.02
+_K, _ETA = 12, 0.6
+_OMEGA = 0.02  # of the ADR
+# What the paper leaves open.
+_CHI = 1.5 * _OMEGA  # how closely the grey region's edges are found, as in pathload
+_MIN_GAP_S = 100e-6  # packets grow until a host can pace them, as in pathload
+_LENGTH_TRAINS = 4  # for each length tried
+_EXPECTED_TRAINS = 10 * _K  # in a whole run; a small budget shortens the trains to fit so many
+_FEWEST_PACKETS = 8
+_SPREAD = 1.2  # equation 4 divides by the distance between its two points
+
+
+@dataclass(frozen=True)
+class Point:
+    """On the response curve."""
+
+    input_bps: float
+    output_bps: float
+
+
+def tight_capacity_bps(near: Point, far: Point) -> float | None:
+    """Equation 4: the inverse of the slope of r_I / r_O."""
+    rise = far.input_bps / far.output_bps - near.input_bps / near.output_bps
+    return (far.input_bps - near.input_bps) / rise if rise > 0 else None
+
+
+@dataclass
+class _Range:
+    """Pathload's search: [W_L, W_H], and within it the rates at which the trains disagreed."""
+
+    low_bps: float
+    high_bps: float
+    grey_bps: list[float] = field(default_factory=list)
+
+    def next_bps(self, adr_bps: float) -> float | None:
+        grey = [rate for rate in self.grey_bps if self.low_bps < rate < self.high_bps]
+        if self.high_bps - self.low_bps <= _OMEGA * adr_bps:
+            return None
+        if not grey:
+            return (self.low_bps + self.high_bps) / 2
+        low, high = max(
+            (self.low_bps, min(grey)), (max(grey), self.high_bps), key=lambda part: part[1] - part[0]
+        )
+        return (low + high) / 2 if high - low > _CHI * adr_bps else None
+
+
+@dataclass(frozen=True)
+class _Fleet:
+    point: Point
+    #: Of the trains: the share that arrived more slowly than they left, and the share that lost many packets.
+    slowed: float
+    overloaded: float
+
+
+async def prc_mt(network: Network, source: str, target: str, meter: Meter) -> PathEstimate:
+    """The tight link's available bandwidth and capacity, from the first two segments of the response curve."""
+    return await estimate(network, source, target, meter, "prc-mt", _search)
+
+
+async def _search(prober: Prober) -> PathEstimate:
+    adr_bps = prober.adr_bps
+    size_bytes = int(np.clip(adr_bps * _MIN_GAP_S / 8, _LEAST_PACKET_BYTES, prober.mtu_bytes))
+    bounds = _Range(0.0, adr_bps)
+    points: list[Point] = []
+    warnings: list[str] = []
+    try:
+        count = await _train_length(prober, size_bytes)
+        rate_bps: float | None = adr_bps
+        while rate_bps is not None:
+            fleet = await _send_fleet(prober, rate_bps, count, size_bytes, _K)
+            if fleet.slowed >= _ETA:
+                bounds.high_bps = rate_bps
+                points.append(fleet.point)
+            elif 1 - fleet.slowed >= _ETA:
+                bounds.low_bps = min(rate_bps, (1 - _OMEGA) * adr_bps)
+            else:
+                bounds.grey_bps.append(rate_bps)
+            rate_bps = bounds.next_bps(adr_bps) if bounds.low_bps < (1 - _OMEGA) * adr_bps else None
+    except (BudgetError, UnusableRound) as error:
+        if isinstance(error, UnusableRound) and not points:
+            raise
+        warnings.append(cut_short(error))
+    available_bps = (bounds.low_bps + bounds.high_bps) / 2
+    tight_bps = None
+    if not warnings:
+        try:
+            tight_bps = await _tight_capacity(prober, points, bounds.high_bps, count, size_bytes)
+        except (BudgetError, UnusableRound) as error:
+            warnings.append(f"could not tell the tight link's capacity, because {error}")
+    return PathEstimate(
+        method="prc-mt",
+        available_bps=available_bps,
+        available_low_bps=bounds.low_bps,
+        available_high_bps=bounds.high_bps,
+        tight_capacity_bps=tight_bps,
+        warnings=tuple(warnings),
+    )
+
+
+async def _train_length(prober: Prober, size_bytes: int) -> int:
+    """Section II.C: a binary search for the length beyond which r_I / r_O, at the ADR, no longer changes."""
+    meter = prober.meter
+    train_s = min((meter.left_s / _EXPECTED_TRAINS - meter.overhead_s / _K) / 4, MAX_ROUND_S / 10)
+    affordable_bytes = min(
+        meter.left_bytes / _EXPECTED_TRAINS - prober.bucket_bytes, train_s * prober.adr_bps / 8
+    )
+    shortest = max(_N_MIN * _LEAST_PACKET_BYTES // size_bytes, _FEWEST_PACKETS)
+    low, high = shortest, int(min(_N_MAX * _LEAST_PACKET_BYTES, affordable_bytes)) // size_bytes
+    count, old_gamma = high, math.inf
+    while high - low > shortest:
+        fleet = await _send_fleet(prober, prober.adr_bps, count, size_bytes, _LENGTH_TRAINS)
+        gamma = fleet.point.input_bps / fleet.point.output_bps
+        if abs(gamma - old_gamma) <= _SIGMA * gamma or fleet.overloaded > 0.5 or count == high:
+            high = count
+        else:
+            low = count
+        count, old_gamma = (low + high) // 2, gamma
+    return max(high, shortest)
+
+
+async def _tight_capacity(
+    prober: Prober, points: list[Point], high_bps: float, count: int, size_bytes: int
+) -> float:
+    """Equation 4 on the nearest and the farthest recorded point, after sending more if there are not two."""
+    if not points:
+        points = [(await _send_fleet(prober, (1 + _CHI) * high_bps, count, size_bytes, _K)).point]
+    near, far = points[-1], points[0]
+    if far.input_bps < _SPREAD * near.input_bps:
+        far = (await _send_fleet(prober, _SPREAD**2 * near.input_bps, count, size_bytes, _K)).point
+    if far.input_bps < (1 + _SPREAD) / 2 * near.input_bps:
+        raise UnusableRound("trains could not be sent fast enough")
+    tight_bps = tight_capacity_bps(near, far)
+    if tight_bps is None or tight_bps < high_bps / _SPREAD:
+        raise UnusableRound("the response curve has no straight second segment")
+    return tight_bps
+
+
+async def _send_fleet(prober: Prober, rate_bps: float, count: int, size_bytes: int, trains: int) -> _Fleet:
+    """Rates are those achieved, and come from mean gaps, for which alone the fluid curve holds."""
+    sent: list[Timed] = []
+    while len(sent) < trains:
+        sent += await prober.send(rate_bps, count, size_bytes, trains=trains - len(sent))
+    rows = []
+    for train in sent:
+        kept = np.flatnonzero(np.isfinite(train.arrived_s))
+        if len(kept) > 1:
+            spans_s = np.ptp(train.sent_s[kept]), np.ptp(train.arrived_s[kept])
+            rows.append((*spans_s, kept[-1] - kept[0], len(kept) - 1, train.overloaded))
+    input_s, output_s, gaps_in, gaps_out, overloaded = np.array(rows).reshape(-1, 5).T
+    if not (input_s.sum() > 0 and output_s.sum() > 0):
+        raise UnusableRound("almost no probe arrived")
+    # Below the available bandwidth r_I / r_O is 1 only to within sigma, so "greater" needs that margin.
+    slowed = (output_s > (1 + _SIGMA) * input_s) | (overloaded > 0)
+    bits = 8 * size_bytes
+    point = Point(float(bits * gaps_in.sum() / input_s.sum()), float(bits * gaps_out.sum() / output_s.sum()))
+    return _Fleet(point, float(slowed.mean()), float(overloaded.mean()))
