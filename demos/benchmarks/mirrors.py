@@ -1,0 +1,204 @@
+"""`tightlink get` against aria2, from nginx mirrors on the kernel testbed."""
+
+import argparse
+import contextlib
+import filecmp
+import json
+import os
+import random
+import statistics
+import subprocess
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import selection
+from demos.benchmarks import report
+from overlay.testbed import Scenario, Testbed, open_testbed, scenarios
+
+_PAYLOAD = 1448 / 1500  # of a full IP packet, with TCP timestamps
+_NGINX = """
+daemon off; master_process off; user root root; pid {folder}/pid; error_log {folder}/log;
+events {{ worker_connections 512; }}
+http {{
+    access_log off; sendfile on; default_type application/octet-stream;
+    client_body_temp_path {folder}; proxy_temp_path {folder}; fastcgi_temp_path {folder};
+    uwsgi_temp_path {folder}; scgi_temp_path {folder};
+    server {{ {listen} root {root}; }}
+}}
+"""
+
+
+def _make_file(path: Path, size: int) -> Path:
+    rng = random.Random(0)
+    with path.open("wb") as file:
+        for start in range(0, size, 1 << 24):
+            file.write(rng.randbytes(min(1 << 24, size - start)))
+        os.fsync(file.fileno())  # or its writing would be timed along with the first download's
+    return path
+
+
+def _start_nginx(bed: Testbed, nginx: str, host: str, ports: Sequence[int] = (80,)) -> None:
+    folder = bed.folder / f"nginx-{host}-{ports[0]}"
+    folder.mkdir()
+    listen = " ".join(f"listen {port};" for port in ports)
+    (folder / "conf").write_text(_NGINX.format(folder=folder, listen=listen, root=bed.folder))
+    process = bed.popen(host, [nginx, "-e", folder / "log", "-c", folder / "conf"])
+    while not (folder / "pid").exists():
+        if process.poll() is not None:
+            raise SystemExit(f"nginx failed: {(folder / 'log').read_text()}")
+        time.sleep(0.01)
+
+
+def _timed(bed: Testbed, argv: Sequence[str], original: Path) -> tuple[float, float, str]:
+    """Run a command that downloads `original` to "out". Returns seconds, peak bytes of memory and output."""
+    out = bed.folder / "out"
+    environment = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
+    started = time.monotonic()
+    process = bed.popen("client", argv, cwd=bed.folder, env=environment, stdout=subprocess.PIPE, text=True)
+    peak_bytes = 0
+    while process.poll() is None:
+        with contextlib.suppress(OSError, IndexError):
+            status = Path(f"/proc/{process.pid}/status").read_text()
+            peak_bytes = 1024 * int(status.split("VmHWM:")[1].split()[0])
+        time.sleep(0.005)
+    elapsed_s = time.monotonic() - started
+    text = process.communicate()[0]
+    if process.returncode or not filecmp.cmp(out, original, shallow=False):
+        raise SystemExit(f"{' '.join(argv)} did not produce the file")
+    filecmp.clear_cache()
+    out.unlink()
+    return elapsed_s, peak_bytes, text
+
+
+def _get(bed: Testbed, *args: object) -> list[str]:
+    return bed.command("get", *args, "-o", "out", "--json", "--quiet")
+
+
+def _aria2(program: str, urls: Sequence[str], connections: int) -> list[str]:
+    """With its smallest pieces and no preallocation, which is its fastest setting here."""
+    return [
+        program,
+        *("--no-conf", "--quiet", "--enable-dht=false", "--enable-dht6=false", "--bt-enable-lpd=false"),
+        *("--async-dns=false", "--file-allocation=none", "--min-split-size=1M", f"--split={connections}"),
+        *("--out=out", *urls),
+    ]
+
+
+@contextlib.contextmanager
+def _mirror_network(scenario: Scenario, nginx: str, congestion: str) -> Iterator[Testbed]:
+    with open_testbed(scenario) as bed:
+        for host in scenario.hosts[1:]:
+            setting = f"echo {congestion} > /proc/sys/net/ipv4/tcp_congestion_control"
+            bed.run(host, ["sh", "-c", setting], check=True)
+            _start_nginx(bed, nginx, host)
+        yield bed
+
+
+def _race(args: argparse.Namespace, seed: int, congestion: str) -> dict[str, float]:
+    """Rates of the file's bytes, in bits a second."""
+    scenario = scenarios.random_mirrors(seed)
+    hosts = scenario.hosts[1:]
+    truth = scenario.truth([(host, "self") for host in hosts], rename={"client": "self"})
+    best = selection.pick_servers(truth, 3)
+    rates = {"best three": best.predicted_bps * _PAYLOAD}
+    rates["best one"] = selection.pick_servers(truth, 1).predicted_bps * _PAYLOAD
+    with _mirror_network(scenario, args.nginx, congestion) as bed:
+        whole = _make_file(bed.folder / "whole", args.megabytes * 10**6)
+        part = _make_file(bed.folder / "part", args.megabytes * 10**6 // 5)
+
+        def urls(names: Sequence[str], file: Path = whole) -> list[str]:
+            return [f"http://{bed.address(name)}/{file.name}" for name in names]
+
+        for label, argv, file in (
+            ("k3", _get(bed, "-k", 3, *urls(hosts)), whole),
+            ("all", _get(bed, *urls(hosts)), whole),
+            ("aria2 all", _aria2(args.aria2, urls(hosts), len(hosts)), whole),
+            ("aria2 best three", _aria2(args.aria2, urls(best.chosen), 3), whole),
+            ("aria2 three", _aria2(args.aria2, urls(hosts, part), 3), part),
+        ):
+            elapsed_s, _, text = _timed(bed, argv, file)
+            rates[label] = 8 * file.stat().st_size / elapsed_s
+            if label == "k3":
+                chosen = [host for host in hosts if urls([host])[0] in json.loads(text)["chosen"]]
+                rates["choice"] = sum(truth.predict([(host, "self") for host in chosen]).values()) * _PAYLOAD
+    return rates
+
+
+def networks(args: argparse.Namespace) -> str:
+    allowed = Path("/proc/sys/net/ipv4/tcp_allowed_congestion_control").read_text().split()
+    # One that keeps queues short and one that fills them, where a namespace may choose both.
+    kinds = args.congestion or [*({"bbr"} & set(allowed)), "cubic" if "cubic" in allowed else "reno"]
+    runs = [(seed, kinds[seed % len(kinds)]) for seed in range(args.seed, args.seed + args.runs)]
+    races = [_race(args, *run) for run in runs]
+    columns = {
+        "Best three": "best three",
+        "`-k 3`": "k3",
+        "Its choice could give": "choice",
+        "aria2, told the best three": "aria2 best three",
+        "aria2, 3 connections": "aria2 three",
+        "No `-k`": "all",
+        "aria2, all 8": "aria2 all",
+        "Best one": "best one",
+    }
+    rows = [
+        [*run, *(f"{race[key] / 1e6:.1f}" for key in columns.values())]
+        for run, race in zip(runs, races, strict=True)
+    ]
+    targets = []
+    for claim, ours, theirs, least in (
+        ("`-k 3` against the best three", "k3", "best three", 0.85),
+        ("No `-k` against aria2 on all 8", "all", "aria2 all", 1.0),
+        ("No `-k` against the best one", "all", "best one", 0.95),
+    ):
+        ratios = [race[ours] / race[theirs] for race in races]
+        met = sum(ratio >= least for ratio in ratios)
+        verdict = f"{report.verdict(met == len(ratios))} ({met} of {len(ratios)})"
+        targets.append(
+            [claim, f"≥ {least:.0%}", f"{statistics.mean(ratios):.0%}", f"{min(ratios):.0%}", verdict]
+        )
+    return "\n\n".join(
+        [
+            report.table(["Comparison", "Target", "Mean", "Worst", "On every network"], targets),
+            "Rates in Mb/s:",
+            report.table(["Seed", "Senders", *columns], rows),
+        ]
+    )
+
+
+def loopback(args: argparse.Namespace) -> str:
+    scenario = Scenario()
+    scenario.add_host("client")
+    rows = []
+    with open_testbed(scenario) as bed:
+        ports = range(8000, 8100)
+        _start_nginx(bed, args.nginx, "client", ports)
+        for size, count in (
+            (args.loopback_megabytes * 10**6, 8),
+            (args.loopback_megabytes * 10**7, 8),
+            (10**4, 100),
+        ):
+            file = _make_file(bed.folder / "file", size)
+            argv = _get(bed, *(f"http://127.0.0.1:{port}/file" for port in ports[:count]))
+            runs = [_timed(bed, argv, file) for _ in range(3)]
+            elapsed_s, peak_bytes = statistics.median(run[0] for run in runs), max(run[1] for run in runs)
+            if count == 100:
+                name, rate, target, met = "10 KB", "", "under 1 s", elapsed_s < 1
+            else:
+                name, rate = f"{size // 10**6:,} MB", f"{size / elapsed_s / 1e6:.0f} MB/s"
+                target, met = "≥ 200 MB/s, under 150 MB", size / elapsed_s >= 200e6 and peak_bytes < 150e6
+            memory = f"{peak_bytes / 1e6:.0f} MB"
+            rows.append([name, count, f"{elapsed_s:.2f} s", rate, memory, target, report.verdict(met)])
+    return report.table(["File", "Mirrors", "Time", "Rate", "Peak memory", "Target", ""], rows)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--runs", type=int, default=10, help="random networks")
+    parser.add_argument("--seed", type=int, default=0, help="of the first network")
+    parser.add_argument("--megabytes", type=int, default=100, help="the file's size on those networks")
+    parser.add_argument("--loopback-megabytes", type=int, default=200, help="and ten times this")
+    parser.add_argument("--congestion", nargs="+", help="the senders' congestion controls, used in turn")
+    parser.add_argument("--nginx", default="/usr/sbin/nginx")
+    parser.add_argument("--aria2", default="aria2c")
+    report.main("mirrors.md", {"networks": networks, "loopback": loopback}, parser)
