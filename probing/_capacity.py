@@ -7,26 +7,26 @@ of the gaps that nothing got into.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from probing._budget import Meter
 from probing._delivery import Delivery, UnusableRound, deliver
-from probing._seam import MAX_ROUND_PACKETS, Floats, Ints, Network, Train
+from probing._gaps import gap_rates, strongest_mode, two_sizes
+from probing._seam import MAX_ROUND_PACKETS, Floats, Network, Train
 
 #: Until a path has shown its rate, the time budget is planned for one as slow as this.
 SLOWEST_BPS = 1e6
-#: The largest shaper's bucket that we look behind (128 KiB), and 40 packets more.
-_DEEP_BYTES = 192_000
+#: The largest shaper's bucket that we look behind, and the burst that leaves 40 packets after it.
+LARGEST_BUCKET_BYTES = 131_072
+_DEEP_BYTES = LARGEST_BUCKET_BYTES + 60_000
 #: The first burst fits a queue of 20 packets, given that some leave while the rest arrive.
 _FIRST_PACKETS = 24
 #: A reading is good with this many gaps over this long: eight periods of common interrupt moderation.
 _ENOUGH_GAPS, _ENOUGH_S = 40, 0.004
 #: On a slow link a burst stops at this length, with fewer gaps.
 _LONGEST_S = 0.1
-#: Gaps within this factor of each other belong to one mode. Timers on a shaper scatter them about so much.
-_MODE_WIDTH = 1.05
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,8 @@ class Capacity:
     lower_bound: bool = False
     #: What a shaper let through ahead of its rate. 0 where none was seen.
     bucket_bytes: int = 0
+    #: How fast it did so.
+    ahead_bps: float = math.inf
     #: The rate at which a whole burst arrived. Cross traffic puts it below the capacity.
     burst_bps: float = 0.0
     #: Single gaps agreed on the rate, for two packet sizes.
@@ -64,10 +66,12 @@ async def measure_capacity(
     size_bytes = min(_FIRST_PACKETS * mtu_bytes, meter.left_bytes / 3, meter.left_s / 3 * SLOWEST_BPS / 8)
     best = Capacity(None, failure="the budget is too small for any probe")
     passed_bytes = failures = 0
+    started_s = meter.now()
     while failures < 2:
         train = _burst(source, target, size_bytes, mtu_bytes, meter.budget.rate_bps)
         if not meter.fits([train]):
             break
+        waited_s = meter.now() - started_s
         try:
             delivery = await deliver(meter, train)
         except UnusableRound as error:
@@ -75,7 +79,7 @@ async def measure_capacity(
             best = best if best.rate_bps else Capacity(None, failure=str(error))
             continue
         reading = _read_burst(delivery)
-        best = _merge(best, reading, passed_bytes)
+        best = _merge(best, reading.capacity, passed_bytes - waited_s * reading.capacity.burst_bps / 8)
         passed_bytes += train.total_bytes
         spare_s = meter.left_s - meter.overhead_s
         if best.lower_bound:
@@ -113,29 +117,22 @@ def _next_size(last: _Reading, best: Capacity, sent_bytes: int, spare_bytes: flo
 
 
 def _burst(source: str, target: str, total_bytes: float, mtu_bytes: int, rate_bps: float) -> Train:
-    """Runs of two sizes. Only a link's own rate gives gaps in proportion to both.
-
-    A gap that holds a cross packet does not, nor does one that interrupt moderation made.
-    """
     large = int(min(mtu_bytes, max(total_bytes / 10, 400)))
-    small = large * 3 // 4
-    count = int(np.clip(2 * total_bytes / (large + small), 6, MAX_ROUND_PACKETS))
-    size_bytes = np.where(np.arange(count) // 6 % 2, small, large).astype(np.int64)
-    offset_s = (np.cumsum(size_bytes) - large) * (8 / rate_bps)
+    size_bytes = two_sizes(int(np.clip(total_bytes / (0.9 * large), 6, MAX_ROUND_PACKETS)), large)
+    offset_s = (np.cumsum(size_bytes) - size_bytes) * (8 / rate_bps)
     return Train(source, target, offset_s, size_bytes)
 
 
-def _merge(best: Capacity, reading: _Reading, passed_bytes: int) -> Capacity:
-    """A later burst is longer, so it knows better, but it may have found the bucket half empty."""
-    new = reading.capacity
+def _merge(best: Capacity, new: Capacity, unpaid_bytes: float) -> Capacity:
+    """A later burst is longer, so it knows better, but it found the bucket short of `unpaid_bytes`."""
     if best.rate_bps is None:
         return new
     if new.lower_bound:
         return new if not best.lower_bound or new.burst_bps > best.burst_bps else best
     if best.sharp and not new.sharp and 0.7 * best.burst_bps < new.burst_bps < best.rate_bps:
         return best
-    bucket_bytes = max(new.bucket_bytes, best.bucket_bytes)
-    return Capacity(new.rate_bps, False, bucket_bytes, new.burst_bps, new.sharp, new.queue_bytes)
+    bucket_bytes = max(best.bucket_bytes, new.bucket_bytes + max(0, int(unpaid_bytes)))
+    return replace(new, bucket_bytes=bucket_bytes, ahead_bps=min(new.ahead_bps, best.ahead_bps))
 
 
 def _read_burst(delivery: Delivery) -> _Reading:
@@ -155,11 +152,15 @@ def _read_burst(delivery: Delivery) -> _Reading:
     if span_s - clump_s < 1.04 * sending_s + 20e-6 and not overflowed:
         rate_bps = float(bits[-1] - bits[0]) / max(float(arrived_s[-1]), float(delivery.sent_s[-1]), 1e-6)
         return _Reading(Capacity(rate_bps, lower_bound=True, burst_bps=rate_bps), 0, 0.0)
-    mode_bps = _mode(np.diff(arrived_s[knee:]), size_bytes[knee:], burst_bps)
-    ahead_bytes = max(0, int(bits[knee] - burst_bps * (arrived_s[knee] - arrived_s[0])) // 8) if knee else 0
-    queue_bytes = int(delivery.queued_s.max() * burst_bps / 8) if overflowed else None
+    mode_bps = strongest_mode(gap_rates(delivery)[knee + 1 :], size_bytes[knee + 1 :], burst_bps)
+    early = knee * 3 // 4
     capacity = Capacity(
-        mode_bps or burst_bps, False, ahead_bytes, burst_bps, mode_bps is not None, queue_bytes
+        mode_bps or burst_bps,
+        bucket_bytes=max(0, int(bits[knee] - burst_bps * arrived_s[knee]) // 8) if knee else 0,
+        ahead_bps=float(bits[early] - bits[0]) / max(arrived_s[early], 1e-6) if early >= 8 else math.inf,
+        burst_bps=burst_bps,
+        sharp=mode_bps is not None,
+        queue_bytes=int(delivery.queued_s.max() * burst_bps / 8) if overflowed else None,
     )
     return _Reading(capacity, gaps, span_s)
 
@@ -194,24 +195,3 @@ def _steady_rate(arrived_s: Floats, bits: Floats) -> float:
     lag = max(len(ends) // 4, min(len(ends) - 1, 8))
     first, last = ends[:-lag], ends[lag:]
     return float(np.median((bits[last] - bits[first]) / (arrived_s[last] - arrived_s[first])))
-
-
-def _mode(gap_s: Floats, size_bytes: Ints, burst_bps: float) -> float | None:
-    """The rate that the most gaps of both sizes agree on, if there is one that the burst's rate allows."""
-    # Later links stretch or shrink the gap between packets of different sizes.
-    usable = (size_bytes[1:] == size_bytes[:-1]) & (gap_s > 0)
-    size = size_bytes[1:][usable]
-    rate_bps = 8 * size / gap_s[usable]
-    candidates = rate_bps[(rate_bps > burst_bps / _MODE_WIDTH) & (rate_bps < 4 * burst_bps)]
-    groups = [np.sort(rate_bps[size == each]) for each in np.unique(size)]
-    if len(groups) < 2 or not len(candidates):
-        return None
-    near = [
-        np.searchsorted(g, candidates * _MODE_WIDTH) - np.searchsorted(g, candidates / _MODE_WIDTH)
-        for g in groups
-    ]
-    support = np.min([count / max(len(group), 4) for count, group in zip(near, groups, strict=True)], axis=0)
-    if support.max() < 0.3:
-        return None
-    center_bps = candidates[np.argmax(support)]
-    return float(np.median(rate_bps[np.abs(np.log(rate_bps / center_bps)) < math.log(_MODE_WIDTH)]))

@@ -22,6 +22,7 @@ class Steps:
 
     time_s: Floats
     bits: Floats
+    lost_bits: Floats  # by chance, before or after the tight link
     rise_s: Floats  # of the delay
     phase: Ints
     opens: NDArray[np.bool_]  # the first step of its period
@@ -41,7 +42,8 @@ class Round:
     idle_s: float
 
 
-def read_round(delivery: Delivery, phases: Ints) -> Round:
+def read_round(delivery: Delivery, phases: Ints, skip: int = 0) -> Round:
+    """The first `skip` packets to arrive are left out of the busy periods."""
     phase, queued_s, sent_s = phases[delivery.index], delivery.queued_s, delivery.sent_s
     loaded = (phase == Phase.BUILD) | (phase == Phase.HOLD)
     passed_bps = _passed_bps(delivery, phase)
@@ -57,7 +59,6 @@ def read_round(delivery: Delivery, phases: Ints) -> Round:
     # Whether a step counts must not depend on how it ends, or the choice itself would bias the fit.
     # A queue cannot drain faster than time passes, which rules out the steps in which the sender stalled.
     used = (queued_s[:-1] > floor_s) & (queued_s[:-1] > time_s)
-    first_busy = len(used)
     builds = np.flatnonzero(np.diff((phase == Phase.BUILD).astype(int), prepend=0, append=0)).reshape(-1, 2)
     for start, end in builds:
         above = np.flatnonzero(queued_s[start:end] > floor_s)
@@ -74,6 +75,7 @@ def read_round(delivery: Delivery, phases: Ints) -> Round:
         elif time_s[origin] > 2 * slack_s:
             origin = start
         used[origin:crossing] = time_s[origin:crossing] < 8 * slack_s + queued_s[origin:crossing]
+    used[:skip] = False
     first_busy = int(np.argmax(used))
     opens = used & ~np.append(False, used[:-1])
     if ceiling_s:
@@ -82,9 +84,11 @@ def read_round(delivery: Delivery, phases: Ints) -> Round:
         used &= np.diff(delivery.index) == 1  # these packets did cross the tight link
     if used.sum() < 4:
         return Round(None, passed_bps, ceiling_s, 0, 0.0)
-    steps = Steps(
-        time_s[used], 8.0 * delivery.size_bytes[1:][used], rise_s[used], phase[1:][used], opens[used]
-    )
+    bits = 8.0 * delivery.size_bytes[1:]
+    lost_bits = 8.0 * np.diff(np.cumsum(delivery.arrivals.train.size_bytes)[delivery.index]) - bits
+    if ceiling_s:
+        lost_bits[:] = 0  # they never crossed the link
+    steps = Steps(time_s[used], bits[used], lost_bits[used], rise_s[used], phase[1:][used], opens[used])
     free_bytes = int(delivery.size_bytes[: first_busy + 1][loaded[: first_busy + 1]].sum())
     return Round(steps, passed_bps, ceiling_s, free_bytes, float(sent_s[-1] - sent_s[1:][used][-1]))
 

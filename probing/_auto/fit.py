@@ -41,7 +41,9 @@ def fit_steps(rounds: Sequence[Steps], narrow_bps: float) -> Fit:
     rise_s = np.concatenate([steps.rise_s for steps in rounds])
     phase = np.concatenate([steps.phase for steps in rounds])
     # In seconds at the narrow link, so that both unknowns are near 1.
-    work_s = np.concatenate([steps.bits for steps in rounds]) / narrow_bps
+    # There is no telling whether a lost probe had crossed the tight link, so it counts half.
+    doubt_s = np.concatenate([steps.lost_bits for steps in rounds]) / narrow_bps / 2
+    work_s = np.concatenate([steps.bits for steps in rounds]) / narrow_bps + doubt_s
     periods = sum(int(steps.opens.sum()) for steps in rounds)
     # The first tracer belongs to the load: its step undoes the longer transit of the large packets.
     draining = (phase == Phase.DRAIN) & (np.roll(phase, 1) == Phase.DRAIN)
@@ -68,12 +70,12 @@ def fit_steps(rounds: Sequence[Steps], narrow_bps: float) -> Fit:
     ratio = spare / slowness
     gradient = np.array([-ratio, 1.0]) / slowness
     # Each period's start is known to about half a packet.
-    edges = math.sqrt(periods) * float(work_s.max()) / 2 / observed_s
+    edges = math.sqrt(periods) * float(np.quantile(work_s, 0.9)) / 2 / observed_s
     spread = math.sqrt(max(0.0, gradient @ covariance @ gradient) + edges**2 + (_SYSTEMATIC * ratio) ** 2)
     quantile = _student_95(freedom)
     return Fit(
         available_bps=max(0.0, float(ratio)) * narrow_bps,
-        margin_bps=quantile * spread * narrow_bps,
+        margin_bps=(quantile * spread + float(doubt_s.sum()) / observed_s) * narrow_bps,
         capacity_bps=narrow_bps / float(slowness),
         capacity_margin=quantile * math.sqrt(max(0.0, covariance[0, 0])) / float(slowness),
         observed_s=observed_s,

@@ -1,14 +1,15 @@
 """Planning each round from what the earlier ones found."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from probing._auto.busy import Round, read_round
 from probing._auto.fit import Fit, fit_steps
 from probing._auto.shape import BUILD_FACTOR, Shape, build_train
 from probing._budget import DEFAULT, Meter
-from probing._capacity import Capacity
+from probing._capacity import LARGEST_BUCKET_BYTES, Capacity
 from probing._delivery import Delivery, UnusableRound, deliver
+from probing._gaps import find_shaper
 from probing._seam import MAX_ROUND_PACKETS, MIN_PACKET_BYTES, Ints, Train
 
 #: The queue to build: well above the jitter of loaded links, and too short for a call to notice.
@@ -59,7 +60,20 @@ class Search:
                 self.failures.append(str(error))
                 continue
             self.deliveries.append(delivery)
-            self._learn(shape, read_round(delivery, phases))
+            self._learn(shape, read_round(delivery, phases, self._find_shaper(delivery)))
+
+    def _find_shaper(self, delivery: Delivery) -> int:
+        """Start afresh if this round emptied a bucket that the bursts did not. Returns the packets before that."""
+        burst_bps = self.capacity.burst_bps
+        if not (found := find_shaper(delivery, burst_bps)):
+            return 0
+        rate_bps, knee = found
+        self.bucket_bytes = min(LARGEST_BUCKET_BYTES, int(delivery.size_bytes[:knee].sum()))
+        self.capacity = Capacity(rate_bps, ahead_bps=burst_bps, burst_bps=rate_bps, sharp=True)
+        self.narrow_bps = self.guess_bps = rate_bps
+        self.rounds = [replace(each, steps=None) for each in self.rounds]
+        self.fit = None
+        return knee
 
     def _finished(self) -> bool:
         if len(self.failures) >= 2 or self.heavy_losses >= 2 or len(self.rounds) >= _MAX_ROUNDS:
@@ -82,7 +96,7 @@ class Search:
             elif shape.guess_bps < 0.9 * self.narrow_bps:
                 self.guess_bps = min(BUILD_FACTOR * shape.guess_bps, self.narrow_bps)
             else:
-                self.bucket_bytes += 2 * shape.queue_bytes
+                self.bucket_bytes = min(2 * (self.bucket_bytes + shape.queue_bytes), LARGEST_BUCKET_BYTES)
             return
         self.fit = fit_steps([each.steps for each in self.rounds if each.steps], self.narrow_bps)
         self.guess_bps = max(self.fit.available_bps, self.fit.margin_bps / 2, 0.02 * self.narrow_bps)
@@ -97,14 +111,10 @@ class Search:
         share = _SHARES[min(len(self.rounds), len(_SHARES) - 1)]
         # With a long round trip or a slow link, waiting for more rounds costs more than a poor guess.
         room_bytes = min(meter.left_bytes, spare_s * self.guess_bps / 8)
-        if (
-            spare_s < 2 * meter.overhead_s
-            or room_bytes < 30 * self.mtu_bytes
-            or (
-                self.fit
-                and (spare_s < 4 * meter.overhead_s or room_bytes < 1.2 * _CYCLE * self._queue_bytes())
-            )
-        ):
+        hurried = spare_s < (4 if self.fit else 2) * meter.overhead_s
+        least_room = 1.2 * _CYCLE * self._queue_bytes() if self.fit else 30 * self.mtu_bytes
+        # Every round pays for a shaper's bucket again.
+        if hurried or room_bytes < least_room or self.bucket_bytes > 0.25 * meter.left_bytes:
             share = 1.0
         load_bytes = min(share * room_bytes, _LONGEST_ROUND_S * self.guess_bps / 8)
         if not self.rounds and spare_s > 8 * meter.overhead_s:
@@ -141,7 +151,10 @@ class Search:
         lead_tracers = int(max(3, min(lead_tracers, lead_s * self.guess_bps / (5 * 8 * MIN_PACKET_BYTES))))
         return Shape(
             guess_bps=self.guess_bps,
-            peak_bps=self.meter.budget.rate_bps,
+            # Faster than this, the probes would queue ahead of the shaper while it still has tokens.
+            peak_bps=min(
+                self.meter.budget.rate_bps, max(0.9 * self.capacity.ahead_bps, 1.2 * self.guess_bps)
+            ),
             packet_bytes=packet_bytes,
             cycles=cycles,
             cycle_bytes=load_bytes / cycles,

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from probing._gaps import two_sizes
 from probing._seam import MIN_PACKET_BYTES, Floats, Ints, Train
 
 #: The queue is built at this multiple of the guess, so a guess that is 40% too low still builds one.
@@ -48,27 +49,39 @@ def build_train(source: str, target: str, shape: Shape) -> tuple[Train, Ints]:
     drain_s = 8 * shape.queue_bytes / guess_bps
     # Tracers take a fifth of the path at most, or the queue would not drain.
     tracer_gap_s = max(drain_s / _TRACERS_PER_DRAIN, 5 * 8 * MIN_PACKET_BYTES / guess_bps)
-    build = max(2, round(shape.queue_bytes * BUILD_FACTOR / (BUILD_FACTOR - 1) / packet))
-    hold = max(0, int(shape.cycle_bytes / packet) - build)
-    runs: list[tuple[Floats, int, Phase]] = []
+    build_bps = min(BUILD_FACTOR * guess_bps, shape.peak_bps)
+    credit_bps = min(_CREDIT_FACTOR * guess_bps, shape.peak_bps)
+    runs: list[tuple[Floats, Ints, Phase]] = []
 
-    def load(count: int, rate_bps: float, phase: Phase) -> None:
-        runs.append((np.full(count, 8 * packet / rate_bps), packet, phase))
+    def load(total_bytes: float, rate_bps: float, phase: Phase) -> None:
+        count = max(0, round(total_bytes / packet / (0.9 if phase == Phase.HOLD else 1)))
+        size_bytes = two_sizes(count, packet) if phase == Phase.HOLD else np.full(count, packet)
+        # Even gaps, so that only a link can make them proportional to the sizes.
+        runs.append((np.full(count, 8 * size_bytes.sum() / max(count, 1) / rate_bps), size_bytes, phase))
+
+    def trace(gap_s: Floats, phase: Phase) -> None:
+        runs.append((gap_s, np.full(len(gap_s), MIN_PACKET_BYTES), phase))
+
+    def to_gain(ahead_bytes: float, rate_bps: float) -> float:
+        """The bytes to send at this rate so as to get so far ahead of the path."""
+        return ahead_bytes / max(1 - guess_bps / rate_bps, 0.2)
 
     # Steps of the golden ratio keep the lead out of step with any periodic traffic.
     uneven = 0.5 + np.arange(shape.lead_tracers) * 0.618034 % 1
-    runs.append((uneven * shape.lead_s / shape.lead_tracers, MIN_PACKET_BYTES, Phase.LEAD))
+    uneven[-1] = 0  # the last tracer marks the delay at the start of the load
+    trace(uneven * shape.lead_s / shape.lead_tracers, Phase.LEAD)
+    build_bytes = max(2 * packet, min(to_gain(shape.queue_bytes, build_bps), shape.cycle_bytes))
     credit_bytes = shape.credit_bytes
     for cycle in range(shape.cycles):
-        load(round(credit_bytes / (1 - 1 / _CREDIT_FACTOR) / packet), _CREDIT_FACTOR * guess_bps, Phase.BUILD)
-        load(build, BUILD_FACTOR * guess_bps, Phase.BUILD)
-        load(hold, guess_bps, Phase.HOLD)
+        load(to_gain(credit_bytes, credit_bps), credit_bps, Phase.BUILD)
+        load(build_bytes, build_bps, Phase.BUILD)
+        load(shape.cycle_bytes - build_bytes, guess_bps, Phase.HOLD)
         pause = _PAUSE if cycle < shape.cycles - 1 else shape.tail
         tracers = max(3, round(pause * drain_s / tracer_gap_s))
-        runs.append((np.full(tracers, tracer_gap_s), MIN_PACKET_BYTES, Phase.DRAIN))
+        trace(np.append(np.full(tracers - 1, tracer_gap_s), 0), Phase.DRAIN)
         credit_bytes = min(shape.bucket_bytes, (_PAUSE - 1) * shape.queue_bytes)
 
-    size_bytes = np.concatenate([np.full(len(gap_s), size, dtype=np.int64) for gap_s, size, _ in runs])
-    phases = np.concatenate([np.full(len(gap_s), phase, dtype=np.int64) for gap_s, _, phase in runs])
-    gap_s = np.maximum(np.concatenate([gap_s for gap_s, _, _ in runs]), 8 * size_bytes / shape.peak_bps)
-    return Train(source, target, np.cumsum(gap_s) - gap_s[0], size_bytes), phases
+    size_bytes = np.concatenate([sizes for _, sizes, _ in runs]).astype(np.int64)
+    phases = np.concatenate([np.full(len(sizes), phase, dtype=np.int64) for _, sizes, phase in runs])
+    gap_s = np.maximum(np.concatenate([gaps for gaps, _, _ in runs]), 8 * size_bytes / shape.peak_bps)
+    return Train(source, target, np.append(0.0, np.cumsum(gap_s)[:-1]), size_bytes), phases

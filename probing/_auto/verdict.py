@@ -1,13 +1,20 @@
 """The default method from end to end, and what its findings allow us to say."""
 
+from dataclasses import replace
+
+from _tightlink.text import format_rate
+from probing._auto.fit import Fit
 from probing._auto.search import Search, start_search
 from probing._budget import Meter
 from probing._capacity import measure_capacity
 from probing._estimate import PathEstimate
+from probing._gaps import lowest_mode
 from probing._seam import Network
 
 #: Of the bytes, for the bursts. They tell nothing of the available bandwidth.
-_CAPACITY_SHARE = 0.12
+_CAPACITY_SHARE = 0.1
+#: How much wider the interval is without kernel timestamps, whose errors need not average out.
+_IMPRECISE = 1.5
 
 
 async def auto(network: Network, source: str, target: str, meter: Meter) -> PathEstimate:
@@ -18,26 +25,109 @@ async def auto(network: Network, source: str, target: str, meter: Meter) -> Path
         return PathEstimate(method="auto", warnings=(f"could not tell, because {capacity.failure}",))
     search = start_search(source, target, meter, route.mtu_bytes, capacity)
     await search.run()
-    return _judge(search)
+    estimate = _from_fit(search, search.fit) if search.fit else _without_fit(search)
+    return replace(estimate, warnings=(*estimate.warnings, *_cautions(search)))
 
 
-def _judge(search: Search) -> PathEstimate:
-    fit = search.fit
-    if fit is None:
-        rate_bps = max([each.passed_bps for each in search.rounds], default=None)
+def _from_fit(search: Search, fit: Fit) -> PathEstimate:
+    narrow_bps, sharp = _narrow_link(search, fit)
+    precise = all(delivery.arrivals.precise for delivery in search.deliveries)
+    margin_bps = fit.margin_bps * (1 if precise else _IMPRECISE)
+    available_bps = min(fit.available_bps, narrow_bps)
+    estimate = PathEstimate(
+        method="auto",
+        available_bps=available_bps,
+        available_low_bps=max(0.0, available_bps - margin_bps),
+        available_high_bps=min(available_bps + margin_bps, 1.01 * narrow_bps + (0 if sharp else margin_bps)),
+        capacity_bps=narrow_bps,
+        tight_capacity_bps=max(fit.capacity_bps, narrow_bps),
+    )
+    if sharp and _is_fair(fit, narrow_bps):
+        # At half the link or less, the other flows may want more than they are given.
+        greedy = available_bps - margin_bps < 0.55 * narrow_bps
+        return replace(
+            estimate,
+            available_low_bps=0.0 if greedy else estimate.available_low_bps,
+            share_bps=available_bps,
+            warnings=(
+                "the tight link seems to queue each flow apart, so this is the share that it gives a flow",
+            ),
+        )
+    if not sharp and narrow_bps > 1.15 * search.capacity.burst_bps:
+        bound = format_rate(search.capacity.burst_bps, lower_bound=True)
+        return replace(estimate, warnings=(f"the narrow link's capacity is unsure: it is {bound}",))
+    return estimate
+
+
+def _narrow_link(search: Search, fit: Fit) -> tuple[float, bool]:
+    """Its capacity, and whether single gaps showed it. It lies between a burst's rate and the tight link's."""
+    capacity = search.capacity
+    high_bps = 0.93 * search.narrow_bps if capacity.sharp else 5 * capacity.burst_bps
+    mode_bps = lowest_mode(search.deliveries, 0.97 * capacity.burst_bps, high_bps)
+    if mode_bps or capacity.sharp:
+        rate_bps = mode_bps or search.narrow_bps
+        # A mode far above the tight link's capacity was made by a later link.
+        if rate_bps < fit.capacity_bps * (1 + 2 * fit.capacity_margin) or _is_fair(fit, rate_bps):
+            return rate_bps, True
+    if fit.capacity_margin < 0.3:
+        return max(fit.capacity_bps, fit.available_bps), False
+    return max(capacity.burst_bps, fit.available_bps), False
+
+
+def _is_fair(fit: Fit, narrow_bps: float) -> bool:
+    """In a queue of its own, a flow waits as if it were alone on a link with the rate that it is given."""
+    alone = fit.capacity_bps < 1.2 * fit.available_bps
+    return alone and fit.capacity_bps * (1 + fit.capacity_margin) < 0.9 * narrow_bps
+
+
+def _without_fit(search: Search) -> PathEstimate:
+    """No probe met a queue."""
+    capacity, rate_limit_bps = search.capacity, search.meter.budget.rate_bps
+    passed_bps = max((each.passed_bps for each in search.rounds), default=0.0)
+    if search.heavy_losses:
         return PathEstimate(
             method="auto",
-            available_bps=rate_bps,
-            available_low_bps=rate_bps,
-            capacity_bps=search.narrow_bps,
-            lower_bound=True,
+            available_bps=search.rounds[-1].passed_bps or None,
+            available_low_bps=0.0,
+            available_high_bps=max(passed_bps, search.narrow_bps),
+            warnings=(
+                "the path drops probes without queueing them, so this is only the rate that got through",
+            ),
         )
-    narrow_bps = search.narrow_bps
+    capped = passed_bps > 0.9 * rate_limit_bps
+    if search.failures or not (capacity.lower_bound or capped):
+        reason = search.failures[-1] if search.failures else "the budget ran out before a queue formed"
+        return PathEstimate(
+            method="auto",
+            capacity_bps=None if capacity.lower_bound else capacity.rate_bps,
+            warnings=(f"could not tell the available bandwidth, because {reason}",),
+        )
+    least_bps = min(passed_bps or capacity.burst_bps, rate_limit_bps)
+    capped = least_bps > 0.9 * rate_limit_bps
     return PathEstimate(
         method="auto",
-        available_bps=min(fit.available_bps, narrow_bps),
-        available_low_bps=max(0.0, fit.available_bps - fit.margin_bps),
-        available_high_bps=fit.available_bps + fit.margin_bps,
-        capacity_bps=narrow_bps,
-        tight_capacity_bps=fit.capacity_bps,
+        available_bps=least_bps,
+        available_low_bps=least_bps,
+        capacity_bps=max(least_bps, min(search.narrow_bps, rate_limit_bps)),
+        lower_bound=True,
+        warnings=(f"the path is faster than {'the rate limit' if capped else 'these hosts can probe'}",),
     )
+
+
+def _cautions(search: Search) -> list[str]:
+    deliveries, cautions = search.deliveries, []
+    if not all(delivery.arrivals.precise for delivery in deliveries):
+        cautions.append("a host has no precise timestamps or pacing, so the interval is wider")
+    if drops := sum(delivery.arrivals.host_drops for delivery in deliveries):
+        cautions.append(
+            f"the receiving host itself dropped {drops} probes, which is not held against the path"
+        )
+    sent = sum(len(delivery.arrivals.train) for delivery in deliveries)
+    lost = sum(delivery.path_loss * len(delivery.arrivals.train) for delivery in deliveries)
+    if search.heavy_losses:
+        cautions.append(f"{lost / sent:.0%} of the probes were lost, so probing backed off")
+    elif lost > max(2, 0.005 * sent):
+        cautions.append(f"{lost / sent:.1%} of the probes were lost")
+    if search.failures and search.fit:
+        cautions.append(f"a round was left out, because {search.failures[-1]}")
+    return cautions
