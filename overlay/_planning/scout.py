@@ -1,0 +1,179 @@
+"""Sends the planner's probes, and keeps what they found."""
+
+import time
+from collections import deque
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
+
+from overlay._survey import check_together, measure_flows
+from overlay._survey.calls import _record_failure
+from overlay._survey.prober import Prober, Readings, duration_s
+from probing._errors import HostError
+from probing._glance import Look, glance
+from probing._seam import Network
+from selection import Bottleneck, Flow, Path, Topology
+
+#: The `method` of a path that was only glanced at, and of a link that was inferred and not seen to bind.
+GLANCE, ASSUMED = "glance", "assumed"
+
+#: The first burst is given the time that it would need at this rate. It has a round to itself anyway.
+_FIRST_BPS = 10e6
+#: A burst this fast may have run on a shaper's tokens, and one that is long enough to tell takes only 10 ms.
+_SUSPECT_BPS = 140e6
+#: What a busy host can pace and receive. A faster flow is loaded at this rate only.
+_FASTEST_LOAD_BPS = 400e6
+#: A load stays this far under its rate, which is about the error of a glance.
+_FILL = 0.97
+#: Packets of the slowest flow in a load: enough to show a shortfall of 3%.
+_LOAD_PACKETS = 200
+
+
+class Scout:
+    def __init__(self, network: Network, source: str, peers: list[str], known: Topology) -> None:
+        self.source = source
+        #: Proper measurements and failures. A glance is a path with nothing but `available_high_bps`.
+        self.topology = known
+        #: The most that the source was seen to send to several peers at once.
+        self.uplink_bps = 0.0
+        #: What bursts reached, on paths that were then measured properly too.
+        self._glanced_bps: dict[Flow, float] = {}
+        self._peers = peers
+        self._prober = Prober(network)
+        self.meter = self._prober.meter
+
+    @property
+    def peers(self) -> list[str]:
+        """Those that are still alive."""
+        return [peer for peer in self._peers if peer not in self.topology.failures]
+
+    def speeds_bps(self) -> dict[Flow, float]:
+        """What a burst reached or would reach on each path that was tried; 0 where nothing gets through."""
+        return {
+            path.flow: self._glanced_bps.get(path.flow)
+            or path.rate_bps("capacity")
+            or path.available_high_bps
+            or 0.0
+            for path in self.topology.paths
+        }
+
+    def measured(self, flow: Flow) -> bool:
+        path = self.topology.path(*flow)
+        return path is not None and path.method != GLANCE
+
+    async def connect(self, flows: Iterable[Flow]) -> list[Flow]:
+        """Returns those that can be probed."""
+        flows = list(flows)
+        for flow, error in (
+            await self._prober.connect(f for f in flows if f not in self._prober.routes)
+        ).items():
+            self._fail([flow], error)
+        return [flow for flow in flows if flow in self._prober.routes and self._usable(flow)]
+
+    async def glance(self, expected_bps: Mapping[Flow, float | None], until_s: float) -> None:
+        """Look at those of these flows that have not been tried. None is "like the ones before it"."""
+        flows = await self.connect(flow for flow in expected_bps if self.topology.path(*flow) is None)
+        flows.sort(key=lambda flow: self._prober.routes[flow].rtt_s)
+        waiting = deque(Look(*flow, expected_bps[flow] or 0.0) for flow in flows)
+        seen_bps: list[float] = []
+        again: set[tuple[Flow, bool]] = set()
+        while self.meter.elapsed_s < until_s:
+            waiting = deque(look for look in waiting if self._usable((look.source, look.target)))
+            if not waiting:
+                return
+            # With no idea of the rates, rounds start small: bursts that pile up would overflow a queue.
+            batch = list(waiting)[: None if waiting[0].expected_bps else 1 + 3 * len(seen_bps)]
+            usual_bps = sorted(seen_bps)[len(seen_bps) // 8] if seen_bps else _FIRST_BPS
+            batch = [replace(look, expected_bps=look.expected_bps or usual_bps) for look in batch]
+            try:
+                glances = await glance(self.meter, batch)
+            except HostError as error:
+                self._fail([(look.source, look.target) for look in batch], error)
+                continue
+            for look, seen in zip(batch, glances, strict=False):
+                waiting.popleft()
+                flow = (look.source, look.target)
+                if seen.rate_bps is not None:
+                    seen_bps.append(seen.rate_bps)
+                    self._note(flow, seen.rate_bps, seen.bucket_bytes)
+                if seen.rate_bps and seen.rate_bps > _SUSPECT_BPS and not look.deep:
+                    waiting.append(
+                        replace(look, expected_bps=min(look.expected_bps, _SUSPECT_BPS), deep=True)
+                    )
+                elif (seen.crowded or seen.rate_bps is None) and (flow, look.deep) not in again:
+                    again.add((flow, look.deep))
+                    slower_bps = min(look.expected_bps, seen.rate_bps or look.expected_bps / 2)
+                    waiting.append(replace(look, expected_bps=slower_bps))
+                elif (
+                    seen.rate_bps is None
+                ):  # a burst may be too much for a policer that lets a paced load pass
+                    await self.measure(flow)
+
+    def _note(self, flow: Flow, rate_bps: float, bucket_bytes: int) -> None:
+        rtt_s = self._prober.routes[flow].rtt_s
+        path = Path(*flow, available_high_bps=rate_bps, rtt_s=rtt_s, method=GLANCE, measured_at=time.time())
+        self.topology.add_path(path)
+        self._glanced_bps[flow] = rate_bps
+        self._prober.bucket_bytes[flow] = bucket_bytes
+
+    async def measure(self, flow: Flow) -> None:
+        if self._usable(flow):
+            await measure_flows(self.meter, self.topology, [flow])
+        if not self._usable(flow):
+            self._glanced_bps.pop(flow, None)
+        if self.source in self.topology.failures:
+            raise HostError(self.source, self.topology.failures[self.source])
+
+    async def load(self, rates_bps: Mapping[Flow, float], packets: int = _LOAD_PACKETS) -> Readings | None:
+        """Send all these flows at once, just under their rates. None if a host or a path failed."""
+        rates_bps = {
+            flow: min(_FILL * rate, _FASTEST_LOAD_BPS) for flow, rate in rates_bps.items() if rate > 0
+        }
+        if len(await self.connect(rates_bps)) < len(rates_bps):
+            return None
+        if not rates_bps:
+            return {}
+        # Flows may reach a link that they share up to one delay apart.
+        apart_s = max(self._prober.routes[flow].rtt_s for flow in rates_bps) / 2
+        load_s = max(duration_s(min(rates_bps.values()), packets), min(4 * apart_s, 0.5))
+        try:
+            return await self._prober.load(rates_bps, load_s)
+        except HostError as error:
+            self._fail(rates_bps, error)
+            return None
+
+    async def find_collision(self, model: Topology, rates_bps: Mapping[Flow, float]) -> bool:
+        """Whether the tree with these rates falls short again. If it does, the cause has been noted."""
+        paths = [path for flow in rates_bps if (path := model.path(*flow))]
+        # A link of one flow holds an edge to its rate in the tree, which its parent may cap.
+        caps = [Bottleneck(frozenset([f]), min(rate, _FASTEST_LOAD_BPS)) for f, rate in rates_bps.items()]
+        trial = Topology(paths, [*self.topology.bottlenecks, *caps])
+        before = {*trial.paths, *trial.bottlenecks}
+        if await check_together(self.meter, trial, rates_bps):
+            return False
+        for peer, reason in trial.failures.items():
+            self._fail([(self.source, peer)], HostError(peer, reason))
+        for path in trial.paths:
+            if path not in before:
+                self.topology.add_path(replace(path, method=path.method.replace(GLANCE, "load")))
+                if path.rate_bps() is None:
+                    self._glanced_bps.pop(path.flow, None)
+        for link in trial.bottlenecks:
+            if link not in before and len(link.flows) > 1:
+                self.topology.add_bottleneck(link)
+        return True
+
+    def _usable(self, flow: Flow) -> bool:
+        path = self.topology.path(*flow)
+        blocked = path is not None and path.method != GLANCE and path.rate_bps() is None
+        return not blocked and self.topology.failures.keys().isdisjoint(flow)
+
+    def _fail(self, flows: Collection[Flow], error: HostError) -> None:
+        ends = {error.host, error.other or error.host}
+        flow = next((flow for flow in flows if ends.issubset(flow)), None)
+        if flow is None:
+            raise error
+        if flow[1] == self.source and error.other:  # the way back is of no use to the tree, so the peer stays
+            self.topology.add_path(Path(*flow, method="unreachable", measured_at=time.time()))
+        else:
+            _record_failure(self.topology, flow, error, self.source)
+        self._glanced_bps.pop(flow, None)
