@@ -1,7 +1,7 @@
 """`open_peer`, and what a program can ask of its peer."""
 
 import dataclasses
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from typing import Literal
 
@@ -10,12 +10,19 @@ import trio
 from _tightlink.errors import UsageError
 from _tightlink.files import StrPath
 from overlay._hosting.limits import MEMBER_LIMITS, Limits
+from overlay._members import Discovery, Member, Membership
 from overlay._network import PeerNetwork, open_network
 from overlay._node import Node, open_node
+from overlay._planning import plan_tree
+from overlay._relay import MAX_FILE_BYTES, Delivery, IncomingStream, OutgoingStream, Receiver, ReceiverStatus
+from overlay._relay.sender import Sender
+from overlay._survey import survey
 from overlay._wire.address import parse_address
 from overlay._wire.keys import read_key
+from probing._cartouche import SegmentEstimate, measure_segment
 from probing._estimate import PathEstimate
 from probing._measure import DEFAULT, QUICK, measure_path
+from probing._papers import BUDGETS
 from selection import Topology
 from selection._model import SELF, By
 
@@ -25,8 +32,11 @@ Direction = Literal["down", "up"]
 class Peer:
     """This host, as `open_peer` gives it. Peers are named `HOST` or `HOST:PORT`, and this host "self"."""
 
-    def __init__(self, node: Node) -> None:
+    def __init__(self, node: Node, membership: Membership, receiver: Receiver) -> None:
         self._node = node
+        self._membership = membership
+        self._receiver = receiver
+        self._sender = Sender(node, membership, self._probing)
 
     @property
     def address(self) -> str | None:
@@ -35,6 +45,10 @@ class Peer:
 
     def _probing(self) -> AbstractAsyncContextManager[PeerNetwork]:
         return open_network(self._node)
+
+    def _need_key(self, purpose: str) -> None:
+        if not self._node.identity.member:
+            raise UsageError(f"{purpose} needs the overlay's key, and no key file was given")
 
     async def measure(
         self,
@@ -47,27 +61,39 @@ class Peer:
         max_bytes: int | None = None,
         max_rate_bps: float | None = None,
     ) -> PathEstimate:
-        """The available bandwidth and capacity of the path from `peer` ("down") or to it ("up")."""
-        (peer,) = _check_peers([peer])
-        source, target = (peer, SELF) if _check_direction(direction) == "down" else (SELF, peer)
+        """The available bandwidth and capacity of the path from `peer` ("down") or to it ("up").
+
+        The `max_` arguments replace parts of the method's budget, or with `quick` of the small one.
+        Raises `PeerError` if the peer cannot be probed.
+        """
+        _check_peers([peer])
+        if direction not in ("down", "up"):
+            raise UsageError(f'the direction must be "down" or "up", not {direction!r}')
+        source, target = (peer, SELF) if direction == "down" else (SELF, peer)
         limits = {"time_s": max_time_s, "size_bytes": max_bytes, "rate_bps": max_rate_bps}
-        budget = QUICK if quick else DEFAULT
+        budget = QUICK if quick else BUDGETS.get(method, DEFAULT)
         budget = dataclasses.replace(
             budget, **{name: limit for name, limit in limits.items() if limit is not None}
         )
         async with self._probing() as network:
             return await measure_path(network, source, target, method=method, budget=budget)
 
+    async def segment(self, peer: str, first: int, last: int) -> SegmentEstimate:
+        """The capacity of links `first` to `last` of the path to `peer`, counted from 1."""
+        _check_peers([peer])
+        async with self._probing() as network:
+            return await measure_segment(network, SELF, peer, first, last)
+
     async def survey(
         self, peers: Iterable[str], *, direction: Direction = "down", known: Topology | None = None
     ) -> Topology:
-        """Measure the path from (or to) each peer, and find the links that they share."""
-        from overlay._survey import survey
+        """Measure the path from (or to) each peer, and find the links that those paths share.
 
+        What `known` holds from the last five minutes is not measured again. A peer that cannot be probed
+        goes to the result's `failures`, and the others are still measured.
+        """
         async with self._probing() as network:
-            return await survey(
-                network, _check_peers(peers), direction=_check_direction(direction), known=known
-            )
+            return await survey(network, _check_peers(peers), direction=direction, known=known)
 
     async def plan_tree(
         self,
@@ -78,29 +104,71 @@ class Peer:
         known: Topology | None = None,
     ) -> Topology:
         """Measure what `selection.pick_tree` needs to choose a tree from this host to `peers`."""
-        from overlay._planning import plan_tree
-
+        names = _check_peers(peers)
+        if len(names) > 1:
+            self._need_key("measuring between peers")
         async with self._probing() as network:
-            return await plan_tree(
-                network, _check_peers(peers), max_children=max_children, by=by, known=known
-            )
+            return await plan_tree(network, names, max_children=max_children, by=by, known=known)
+
+    async def join(self, peers: str | Iterable[str]) -> None:
+        """Enter the overlay through any of these members.
+
+        Raises `PeerError` if none answers, and goes on trying in the background all the same.
+        """
+        self._need_key("joining an overlay")
+        await self._membership.join(peers)
+
+    def members(self) -> list[Member]:
+        """The overlay as this peer knows it now, itself first."""
+        return self._membership.members()
+
+    async def send(
+        self,
+        path: StrPath,
+        peers: Iterable[str] | None = None,
+        *,
+        overwrite: bool = False,
+        max_children: int | None = None,
+        known: Topology | None = None,
+        progress: Callable[[Sequence[ReceiverStatus]], None] | None = None,
+    ) -> Delivery:
+        """Deliver a file along the best tree to `peers`, or to every member that accepts files.
+
+        Receivers that fail are named in the result. Sending again finishes what they lack.
+        """
+        self._need_key("sending")
+        return await self._sender.send(
+            path, peers, overwrite=overwrite, max_children=max_children, known=known, progress=progress
+        )
+
+    def open_stream(
+        self,
+        name: str,
+        peers: Iterable[str] | None = None,
+        *,
+        max_children: int | None = None,
+        known: Topology | None = None,
+    ) -> AbstractAsyncContextManager[OutgoingStream]:
+        """The tree as a byte stream, to members that were opened with `streams=True`."""
+        self._need_key("sending")
+        return self._sender.open_stream(name, peers, max_children=max_children, known=known)
+
+    async def accept_stream(self) -> IncomingStream:
+        """Wait for the next stream that a member opens to this peer."""
+        return await self._receiver.accept_stream()
 
 
 def _check_peers(peers: Iterable[str]) -> list[str]:
     if isinstance(peers, str):
         raise UsageError(f"expected a list of peers, not the one string {peers!r}")
-    names = list(dict.fromkeys(peers))
+    names = list(peers)
     for name in names:
+        if not isinstance(name, str):
+            raise UsageError(f"a peer is a string such as 'HOST:PORT', not {name!r}")
         if name == SELF:
             raise UsageError(f"{SELF!r} stands for this host; for a host of that name write {SELF}:PORT")
         parse_address(name)
-    return names
-
-
-def _check_direction(direction: Direction) -> Direction:
-    if direction not in ("down", "up"):
-        raise UsageError(f'the direction is "down" or "up", not {direction!r}')
-    return direction
+    return list(dict.fromkeys(names))
 
 
 @asynccontextmanager
@@ -109,10 +177,22 @@ async def open_peer(
     key_file: StrPath | None = None,
     listen: str | None = None,
     guests: bool = False,
+    join: str | Iterable[str] = (),
+    discovery: Discovery | None = None,
+    directory: StrPath | None = None,
+    max_file_bytes: float = MAX_FILE_BYTES,
+    streams: bool = False,
+    on_event: Callable[[str], None] | None = None,
     guest_limits: Limits | None = None,
     member_limits: Limits | None = None,
 ) -> AsyncIterator[Peer]:
-    """Run a peer for the length of an `async with` block. Nothing of it outlives the block."""
+    """Run a peer for the length of an `async with` block. Nothing of it outlives the block.
+
+    With no `key_file` it is a guest elsewhere, and serves guests only. With no `listen` it opens no port
+    for others to dial. docs/api.md has each argument.
+    """
+    if key_file is None and (join or discovery or streams or directory is not None):
+        raise UsageError("joining an overlay or accepting files needs its key, and no key file was given")
     secret = None if key_file is None else await trio.to_thread.run_sync(read_key, key_file)
     async with open_node(
         secret,
@@ -120,4 +200,9 @@ async def open_peer(
         guest_limits=(guest_limits or Limits()) if guests or secret is None else None,
         member_limits=member_limits or MEMBER_LIMITS,
     ) as node:
-        yield Peer(node)
+        receiver = Receiver(node, directory, max_file_bytes, streams=streams, on_event=on_event)
+        membership = Membership(node, files=directory is not None, streams=streams, discovery=discovery)
+        peer = Peer(node, membership, receiver)
+        if join:
+            await peer.join(join)
+        yield peer
