@@ -16,8 +16,8 @@ Flow = tuple[str, str]
 
 #: Sentinels start this long before the load, to see empty queues. Senders are in step to a few ms.
 _LEAD_S = 0.006
-#: Enough for a median at each end of a train, and cheap: 2 KB.
-_SENTINEL_PACKETS = 32
+#: When a sentinel sends, as parts of the lead and of the load. Ten packets, so that a dozen sentinels are no load.
+_BEFORE, _DURING = np.linspace(0, 0.75, 4), np.linspace(0.62, 0.87, 6)
 #: A slow flow sends smaller packets sooner than fewer than this.
 _FEWEST_PACKETS = 24
 #: The head of a load is left out of rates: small token buckets empty and late senders join during it.
@@ -41,10 +41,11 @@ class Reading:
 
     offered_bps: float
     delivered_bps: float
-    #: How much longer its packets took at the end of the load than at the start.
+    #: How much longer its packets took late in the load than at their quickest.
     rise_s: float
     #: The longest time for which the sender fell behind its schedule.
     stall_s: float
+    duration_s: float
     arrivals: Arrivals
 
     @property
@@ -67,50 +68,62 @@ def joint_trains(load: Load, routes: Mapping[Flow, Route]) -> list[Train]:
         if flow in load.rates_bps:
             trains.append(_loaded(flow, load, routes[flow].mtu_bytes, start_s + _LEAD_S, phase))
         else:
-            gap_s = (_LEAD_S + load.duration_s) / _SENTINEL_PACKETS
-            offset_s = start_s + (phase + np.arange(_SENTINEL_PACKETS)) * gap_s
-            trains.append(Train(*flow, offset_s, np.full(_SENTINEL_PACKETS, MIN_PACKET_BYTES)))
+            times_s = [
+                (_BEFORE + 0.2 * phase) * _LEAD_S,
+                _LEAD_S + (_DURING + 0.04 * phase) * load.duration_s,
+            ]
+            offset_s = start_s + np.concatenate(times_s)
+            trains.append(Train(*flow, offset_s, np.full(len(offset_s), MIN_PACKET_BYTES)))
     return trains
 
 
 def _loaded(flow: Flow, load: Load, mtu_bytes: int, start_s: float, phase: float) -> Train:
     total_bytes = load.rates_bps[flow] * load.duration_s / 8
     size_bytes = int(np.clip(total_bytes / _FEWEST_PACKETS, MIN_PACKET_BYTES, mtu_bytes))
-    count = int(np.clip(round(total_bytes / size_bytes), 2, MAX_ROUND_PACKETS // 2))
+    count = int(np.clip(round(total_bytes / size_bytes), 4, MAX_ROUND_PACKETS // 2))
     gap_s = 8 * size_bytes / load.rates_bps[flow]
     primer = load.primer_bytes.get(flow, 0) // mtu_bytes
     offset_s = start_s + np.concatenate([np.zeros(primer), (phase + np.arange(count)) * gap_s])
     return Train(*flow, offset_s, np.repeat([mtu_bytes, size_bytes], [primer, count]))
 
 
-def read(arrivals: Arrivals) -> Reading:
-    """The rate and the delay of one train from `joint_trains`."""
+def read(arrivals: Arrivals, load: Load) -> Reading:
+    """The rate and the delay of one train from `joint_trains`. A sentinel's rates are 0."""
     train = arrivals.train
-    paced = np.flatnonzero(train.offset_s > train.offset_s[0])  # not the primer
-    sent_s = arrivals.sent_s[paced] - arrivals.sent_s[paced[0]]
-    delay_s = arrivals.arrived_s[paced] - arrivals.sent_s[paced]
-    late_s = sent_s - train.offset_s[paced]
-    stall_s = float(np.ptp(late_s))
-    planned_s = float(np.ptp(train.offset_s[paced]))
-    planned_bps = 8 * float(train.size_bytes[paced][1:].sum()) / planned_s if planned_s else 1.0
-    offered_bps = planned_bps / (1 + max(0.0, _growth(train.offset_s[paced], late_s)))
-    arrived = np.flatnonzero(np.isfinite(delay_s))
-    if len(arrived) < 4:
-        return Reading(offered_bps, offered_bps * len(arrived) / len(paced), 0.0, stall_s, arrivals)
+    late_s = arrivals.sent_s - train.offset_s
+    delay_s = arrivals.arrived_s - arrivals.sent_s
+    if (train.source, train.target) not in load.rates_bps:
+        rise_s = _rise_s(delay_s, delay_s[len(_BEFORE) :])
+        return Reading(0.0, 0.0, rise_s, float(np.ptp(late_s)), load.duration_s, arrivals)
 
-    queued_s = delay_s[arrived] - delay_s[arrived].min()
+    paced = slice(
+        int(np.searchsorted(train.offset_s, train.offset_s[0], side="right")), None
+    )  # not the primer
+    due_s, sent_s = train.offset_s[paced] - train.offset_s[0], arrivals.sent_s[paced] - arrivals.sent_s[0]
+    base_s = np.fmin.reduce(delay_s)
+    late_s, delay_s = late_s[paced], delay_s[paced]
+    offered_bps = load.rates_bps[train.source, train.target] / (1 + max(0.0, _growth(due_s, late_s)))
+    in_step = (due_s >= _DURING[0] * load.duration_s) & (due_s <= (_DURING[-1] + 0.04) * load.duration_s)
+    rise_s = _rise_s(np.append(delay_s, base_s), delay_s[in_step])
+
+    arrived = np.flatnonzero(np.isfinite(delay_s))
     # Once the load ends, a fair queue gives the flows with a backlog more than they had. Only the time before
     # that counts, so a packet is placed by when it left the queues.
-    left_s = sent_s[arrived] + queued_s
+    left_s = sent_s[arrived] + delay_s[arrived] - np.fmin.reduce(delay_s)
     during = arrived[(left_s >= _HEAD * sent_s[-1]) & (left_s <= sent_s[-1])]
-    if len(during) < 4:
-        during = arrived
-    passed = len(during) / (during[-1] - during[0] + 1)
-    stretch = max(1 + _growth(sent_s[during], delay_s[during]), 0.5)
-    # A low quantile at the end ignores passing bursts of cross traffic; a standing queue delays every packet.
-    end_s = np.quantile(queued_s[-max(4, len(arrived) // 6) :], 0.3)
-    start_s = queued_s[: max(3, len(arrived) // 8)].min()
-    return Reading(offered_bps, offered_bps * passed / stretch, float(end_s - start_s), stall_s, arrivals)
+    during = during if len(during) >= 4 else arrived
+    if len(during) >= 4:
+        passed = len(during) / (during[-1] - during[0] + 1)
+        kept = passed / max(1 + _growth(sent_s[during], delay_s[during]), 0.5)
+    else:
+        kept = len(during) / len(delay_s)
+    return Reading(offered_bps, offered_bps * kept, rise_s, float(np.ptp(late_s)), load.duration_s, arrivals)
+
+
+def _rise_s(all_s: Floats, loaded_s: Floats) -> float:
+    """A low quantile ignores passing bursts of cross traffic, since a standing queue delays every packet."""
+    loaded_s = np.sort(loaded_s[np.isfinite(loaded_s)])
+    return float(loaded_s[len(loaded_s) // 3] - np.fmin.reduce(all_s)) if len(loaded_s) else 0.0
 
 
 def _growth(time_s: Floats, delay_s: Floats) -> float:

@@ -59,4 +59,6 @@ def spacing_capacity_bps(trains: Sequence[Arrivals], delivered_bps: float) -> fl
             if near.mean() < 0.4:
                 return None
             centre = float(np.median(gaps[near]))
-    return delivered_bps / float(np.median(gaps[near]))
+    centre = float(np.median(gaps[near]))
+    # Packets that came by separate links fall at any distance from each other.
+    return delivered_bps / centre if np.mean(gaps < 0.45 * centre) < 0.08 else None

@@ -6,10 +6,11 @@ from dataclasses import replace
 
 from _tightlink.errors import UsageError
 from _tightlink.text import printable
+from overlay._survey.crowd import Crowd
 from overlay._survey.links import LinkFinder
-from overlay._survey.model import FILL, Model
+from overlay._survey.model import Model
 from overlay._survey.paths import measure_alone
-from overlay._survey.prober import Prober, duration_s
+from overlay._survey.prober import MOST_SENTINELS, Prober, duration_s
 from overlay._survey.search import Search
 from probing._errors import HostError
 from probing._seam import Network
@@ -18,6 +19,8 @@ from selection._model import SELF, check_flow, check_number
 
 #: Packets of the fastest flow in a check. A link that it shares carries at least as many.
 _CHECK_PACKETS = 200
+#: A check leaves room for the error in the rates that it checks.
+_FILL = 0.95
 
 
 async def survey(
@@ -58,14 +61,14 @@ async def survey(
 
     prober = Prober(network)
     await _connect(prober, topology, flows, hub)
-    await _measure(prober, topology, due, hub)
+    heard = await _measure(prober, topology, due, hub, listeners=flows if len(due) > len(flows) / 2 else [])
     model = Model(path for flow in flows if (path := topology.path(*flow)))
     for link in sorted(topology.bottlenecks, key=lambda link: len(link.flows)):
         if len(link.flows) > 1 and link.flows.issubset(model.paths) and model.nests(link.flows):
             topology.remove_bottleneck(link)
             model.links[link.flows] = link
 
-    search = Search(prober, model, unplaced=unplaced, changed=set(due), stale=stale)
+    search = Search(prober, model, unplaced=unplaced, changed=set(due), heard=heard, stale=stale)
     while True:
         try:
             await search.run()
@@ -93,7 +96,7 @@ async def measure_flows(network: Network, topology: Topology, flows: Iterable[Fl
     prober, flows = Prober(network), list(dict.fromkeys(map(check_flow, flows)))
     placed = {path.flow for path in topology.paths if path.method == "survey"}
     await _connect(prober, topology, flows, SELF)
-    await _measure(prober, topology, flows, SELF)
+    await _measure(prober, topology, flows, SELF, listeners=[])
     for flow in placed.intersection(flows):
         if (path := topology.path(*flow)) and path.rate_bps():
             topology.add_path(replace(path, method="survey"))
@@ -105,7 +108,7 @@ async def check_together(network: Network, topology: Topology, flows: Iterable[F
 
     If not, `topology` has learnt why: a new or slower bottleneck, a slower path, or a failure.
     """
-    rates_bps = {flow: FILL * rate_bps for flow, rate_bps in topology.predict(flows).items() if rate_bps > 0}
+    rates_bps = {flow: _FILL * rate_bps for flow, rate_bps in topology.predict(flows).items() if rate_bps > 0}
     if not rates_bps:
         return True
     prober = Prober(network)
@@ -126,7 +129,9 @@ async def check_together(network: Network, topology: Topology, flows: Iterable[F
 
 async def _hold(prober: Prober, topology: Topology, rates_bps: dict[Flow, float]) -> bool:
     # A flow known only by its bottlenecks has no path of its own: it is at least as fast as predicted.
-    paths = {flow: topology.path(*flow) or Path(*flow, None, rate / FILL) for flow, rate in rates_bps.items()}
+    paths = {
+        flow: topology.path(*flow) or Path(*flow, None, rate / _FILL) for flow, rate in rates_bps.items()
+    }
     model = Model(paths.values())
     for link in sorted(topology.bottlenecks, key=lambda link: -(link.rate_bps() or 0.0)):
         if link.rate_bps() and len(flows := link.flows.intersection(paths)) > 1:
@@ -136,13 +141,13 @@ async def _hold(prober: Prober, topology: Topology, rates_bps: dict[Flow, float]
     apart_s = max(prober.routes[flow].rtt_s for flow in paths) / 2
     load_s = max(duration_s(max(rates_bps.values()), _CHECK_PACKETS), min(4 * apart_s, 0.5))
     readings = await prober.load(rates_bps, load_s)
-    suspects = finder.suspects(rates_bps, readings, load_s)
+    suspects = finder.suspects(rates_bps, readings)
     if not suspects:
         return True
     prober.shortest_s = min(4 * apart_s, 0.5)
     if found := await finder.blame(suspects, rates_bps, readings, list(paths)):
-        link = found[0]
-        if sum(rates_bps[flow] for flow in link.flows) / FILL > (link.rate_bps() or 0.0):
+        link = found.link
+        if sum(rates_bps[flow] for flow in link.flows) / _FILL > (link.rate_bps() or 0.0):
             topology.add_bottleneck(link)
             return False
     slower = [path for flow, path in model.paths.items() if path is not paths[flow]]
@@ -158,14 +163,30 @@ async def _connect(prober: Prober, topology: Topology, flows: list[Flow], hub: s
     return not errors
 
 
-async def _measure(prober: Prober, topology: Topology, flows: list[Flow], hub: str) -> None:
+async def _measure(
+    prober: Prober, topology: Topology, flows: list[Flow], hub: str, *, listeners: list[Flow]
+) -> dict[Flow, Crowd]:
+    """Measure paths one after another, since any two may share a link. Returns whom each flow delayed."""
+    heard: dict[Flow, Crowd] = {}
     dead: set[str] = set()
-    for flow in flows:
-        if flow in prober.routes and dead.isdisjoint(flow):
+    for index, flow in enumerate(flows):
+        while flow in prober.routes and dead.isdisjoint(flow):
+            others = [other for other in listeners[index:] + listeners[:index] if other in prober.routes]
+            sentinels = [other for other in others if other != flow and dead.isdisjoint(other)][
+                :MOST_SENTINELS
+            ]
             try:
-                topology.add_path(await measure_alone(prober, flow))
+                path, crowd = await measure_alone(prober, flow, sentinels)
             except HostError as error:
-                dead.update(_record_failure(topology, flow, error, hub))
+                given_up = _record_failure(topology, flow, error, hub)
+                if not given_up or dead.issuperset(given_up):
+                    break
+                dead.update(given_up)  # if it was only a sentinel, this flow gets another turn
+            else:
+                topology.add_path(path)
+                heard |= {flow: crowd} if crowd else {}
+                break
+    return heard
 
 
 def _culprit(error: HostError, hub: str) -> str:

@@ -1,8 +1,9 @@
 """Cheap estimates of single paths: a few hundred KB each, since a survey needs many."""
 
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Collection
 
+from overlay._survey.crowd import Crowd, by_delay
 from overlay._survey.prober import Prober, duration_s
 from probing._budget import Budget, BudgetError, Meter
 from probing._capacity import measure_capacity
@@ -13,7 +14,9 @@ from selection import Flow, Path
 #: The capacity probe takes about a third of this.
 _CAPACITY_BUDGET = Budget(time_s=3.0, size_bytes=600_000)
 #: With 40% cross traffic, loads of this many packets leave an error of about 5% of the capacity.
-_PACKETS = 120
+_PACKETS = 110
+#: Enough for a queue that sentinels notice: a fifth of the load's length, 6 ms or more.
+_OVERLOAD = 1.2
 #: A load that loses less than this has come through whole, as far as timing can tell.
 _WHOLE = 0.03
 
@@ -21,7 +24,10 @@ _WHOLE = 0.03
 Offer = Callable[[float], Awaitable[tuple[float, float]]]
 
 
-async def measure_alone(prober: Prober, flow: Flow) -> Path:
+async def measure_alone(
+    prober: Prober, flow: Flow, sentinels: Collection[Flow] = ()
+) -> tuple[Path, Crowd | None]:
+    """The path, and those `sentinels` that are behind its tightest link, if there are any."""
     source, target = flow
     meter = Meter(prober.meter, _CAPACITY_BUDGET)
     rtt_s = prober.routes[flow].rtt_s
@@ -38,7 +44,12 @@ async def measure_alone(prober: Prober, flow: Flow) -> Path:
         reading = (await prober.load({flow: rate_bps}, load_s))[flow]
         return reading.offered_bps, reading.delivered_bps
 
-    offered_bps, delivered_bps = await offer(1.1 * capacity.rate_bps)
+    rates_bps = {flow: _OVERLOAD * capacity.rate_bps}
+    readings = await prober.load(rates_bps, load_s, sentinels)
+    offered_bps, delivered_bps = readings[flow].offered_bps, readings[flow].delivered_bps
+    crowd = by_delay(rates_bps, readings)
+    if crowd and sorted(readings[other].rise_s for other in crowd.flows)[-2] < 0.8 * readings[flow].rise_s:
+        crowd = None  # part of the queue was the flow's own, so the path's rates are not the link's
     capacity_bps = max(capacity.rate_bps, delivered_bps)
     if delivered_bps > (1 - _WHOLE) * offered_bps:  # the sender gave out before the path did
         free_bps, lower_bound = delivered_bps, True
@@ -46,7 +57,7 @@ async def measure_alone(prober: Prober, flow: Flow) -> Path:
         free_bps, lower_bound = await close_in(offer, capacity_bps, offered_bps, delivered_bps), False
     # 1.645 standard deviations make a 90% interval; the floor is timer jitter.
     error_bps = capacity_bps * max(1.645 * cross_noise(capacity_bps, free_bps, load_s), _WHOLE)
-    return Path(
+    path = Path(
         source,
         target,
         capacity_bps,
@@ -59,6 +70,7 @@ async def measure_alone(prober: Prober, flow: Flow) -> Path:
         method="load",
         measured_at=time.time(),
     )
+    return path, crowd
 
 
 async def close_in(offer: Offer, capacity_bps: float, offered_bps: float, delivered_bps: float) -> float:
@@ -70,13 +82,24 @@ async def close_in(offer: Offer, capacity_bps: float, offered_bps: float, delive
     if delivered_bps > (1 - _WHOLE) * capacity_bps:
         return delivered_bps
     far_bps = available_bps(capacity_bps, offered_bps, delivered_bps)
+    first_bps, rate_bps = delivered_bps, 1.05 * delivered_bps
     for _ in range(3):
-        offered_bps, delivered_bps = await offer(delivered_bps)
+        offered_bps, delivered_bps = await offer(rate_bps)
         near_bps = available_bps(capacity_bps, offered_bps, delivered_bps)
-        if near_bps > 0.7 * offered_bps:
+        if near_bps < 0.65 * offered_bps:
+            rate_bps = 1.05 * delivered_bps
+        elif delivered_bps > 0.99 * rate_bps and 1.15 * rate_bps < capacity_bps:
+            rate_bps *= 1.15  # no queue formed, so something else held the first load back
+        else:
             break
-    # Under a fair queue the first answer is far too low. Where the two agree, both are evidence.
-    return (far_bps + 2 * near_bps) / 3 if abs(far_bps - near_bps) < 0.12 * capacity_bps else near_bps
+    # A fair queue delivers the same at any overload. Take the kind of queue that explains both loads better.
+    fifo_misfit_bps, fair_misfit_bps = (
+        abs(far_bps - near_bps) * near_bps / capacity_bps,
+        abs(first_bps - delivered_bps),
+    )
+    if min(fifo_misfit_bps, fair_misfit_bps) > 0.1 * capacity_bps:
+        return near_bps
+    return (far_bps + near_bps) / 2 if fifo_misfit_bps < fair_misfit_bps else (first_bps + delivered_bps) / 2
 
 
 def share_bps(capacity_bps: float, free_bps: float, delivered_bps: float) -> float | None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
 
 import trio
 
@@ -19,6 +20,9 @@ Readings = dict[Flow, Reading]
 _SHORTEST_S, _LONGEST_S = 0.03, 0.3
 #: A token bucket up to this size empties within the head of a load, which no rate counts.
 _SMALL_BUCKET_BYTES = 9_000
+#: These add up to 4 Mb/s over the shortest load.
+MOST_SENTINELS = 24
+_JITTER_S = 0.0005
 
 
 def duration_s(rate_bps: float, packets: int) -> float:
@@ -51,27 +55,49 @@ class Prober:
         return {flow: errors[flow] for flow in flows if flow in errors}
 
     async def load(self, rates_bps: Rates, duration_s: float, sentinels: Collection[Flow] = ()) -> Readings:
-        """One round. It is sent again, once, if a host and not the network spoilt it."""
+        """One round, or one for each `MOST_SENTINELS`."""
         duration_s = max(duration_s, self.shortest_s)
         shaped = max(rates_bps, key=lambda flow: self.bucket_bytes.get(flow, 0))
         bucket_bytes = self.bucket_bytes.get(shaped, 0)
         primer = {shaped: bucket_bytes} if bucket_bytes > _SMALL_BUCKET_BYTES else {}
-        listeners = [flow for flow in sentinels if flow not in rates_bps]
-        trains = joint_trains(Load(rates_bps, duration_s, listeners, primer), self.routes)
+        listeners = [flow for flow in dict.fromkeys(sentinels) if flow not in rates_bps]
+        readings = await self._round(Load(rates_bps, duration_s, listeners[:MOST_SENTINELS], primer))
+        first_s = max(readings[flow].rise_s for flow in rates_bps)
+        for start in range(MOST_SENTINELS, len(listeners), MOST_SENTINELS):
+            load = Load(rates_bps, duration_s, listeners[start : start + MOST_SENTINELS], primer)
+            more = await self._round(load)
+            # Cross traffic makes each round's queue a little different.
+            scale = (first_s + _JITTER_S) / (max(more[flow].rise_s for flow in rates_bps) + _JITTER_S)
+            readings |= {
+                flow: replace(more[flow], rise_s=more[flow].rise_s * scale) for flow in load.sentinels
+            }
+        return readings
+
+    async def _round(self, load: Load) -> Readings:
+        """It is sent again, once, if a host and not the network spoilt it."""
+        trains = joint_trains(load, self.routes)
         readings: Readings = {}
         for _ in range(2):
             for arrivals in await self.meter.probe(trains):
-                readings[arrivals.train.source, arrivals.train.target] = read(arrivals)
                 await trio.lowlevel.checkpoint()
-            if not any(_spoilt(readings[flow], duration_s) for flow in rates_bps):
+                readings[arrivals.train.source, arrivals.train.target] = read(arrivals, load)
+            if not any(_spoilt(readings[flow]) for flow in load.rates_bps):
                 break
-        for (source, target), reading in readings.items():
-            if reading.delivered_bps == 0:
+        for source, target in load.rates_bps:
+            if readings[source, target].delivered_bps == 0:
                 raise HostError(source, f"no probes get through from {source} to {target}", target)
         return readings
 
 
-def _spoilt(reading: Reading, duration_s: float) -> bool:
+def offered_bps(readings: Readings, flows: Iterable[Flow]) -> float:
+    return sum(readings[flow].offered_bps for flow in flows)
+
+
+def delivered_bps(readings: Readings, flows: Iterable[Flow]) -> float:
+    return sum(readings[flow].delivered_bps for flow in flows)
+
+
+def _spoilt(reading: Reading) -> bool:
     # A sender that catches up after a stall sends a burst, and the queue from it looks like overload.
-    stalled = reading.stall_s > max(0.003, 0.08 * duration_s)
+    stalled = reading.stall_s > max(0.003, 0.08 * reading.duration_s)
     return stalled or reading.arrivals.host_drops > 0 or reading.delivered_bps == 0

@@ -1,21 +1,31 @@
 """Looks for the links that the model lacks, by loads that the model says must fit."""
 
 import math
-from collections import Counter
-from collections.abc import Callable
-from itertools import combinations
+from collections import Counter, defaultdict
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 
-from overlay._survey.links import LinkFinder
-from overlay._survey.model import FILL, NEAR, Branch, Model, usable_bps
-from overlay._survey.prober import Prober, duration_s
+import trio
+
+from overlay._survey.crowd import Crowd
+from overlay._survey.links import Found, LinkFinder
+from overlay._survey.model import NEAR, Branch, Flows, Model, room_bps, usable_bps
+from overlay._survey.prober import MOST_SENTINELS, Prober, duration_s
+from overlay._survey.review import holds_up, settle, sharpen
 from selection import Bottleneck, Flow
 
 #: Packets of the fastest branch in a round. A link that it shares carries at least as many.
-_PACKETS = 130
-_BYTES_PER_PEER = 1_500_000
+_PACKETS = 120
+#: No round starts beyond this, so that a link found by the last one can be measured within 2 MB a peer.
+#: Second looks stop sooner.
+_BYTES_PER_PEER, _SECOND_LOOK_BYTES_PER_PEER = 1_750_000, 1_450_000
+#: About what one host can send or take in, and within the packets that a round may have.
+_MOST_BPS = 2e9
 
 
 class Search:
+    """`run` may be called again after a host has died and been taken out of the model."""
+
     def __init__(
         self,
         prober: Prober,
@@ -23,104 +33,193 @@ class Search:
         *,
         unplaced: set[Flow],
         changed: set[Flow],
+        heard: Mapping[Flow, Crowd],
         stale: Callable[[Bottleneck], bool],
     ) -> None:
         self._prober = prober
         self._model = model
         self._finder = LinkFinder(prober, model)
-        self._new = unplaced | changed
         self._unplaced = unplaced
+        self._new = unplaced | changed
+        self._heard = dict(heard)
         self._stale = stale
-        self._budget_bytes = _BYTES_PER_PEER * max(len(self._new), 2)
-        self._visited: set[frozenset[Flow]] = set()
-        self._met: Counter[frozenset[frozenset[Flow]]] = Counter()
-        self._rounds: Counter[frozenset[Flow]] = Counter()
+        self._peers = max(len(self._new), 3)
+        self._visited: set[Flows] = set()
+        self._unproven: set[Flows] = set()
+        self._done: set[Flows] = set()
+        #: How often two branches have come through a load together.
+        self._met: defaultdict[Flows, Counter[Flows]] = defaultdict(Counter)
+        self._rounds: Counter[Flows] = Counter()
+        self._passed_bps = 0.0
 
     async def run(self) -> None:
-        """Search the top, then within each link, a round at a time so that all of them share the budget."""
-        await self._revisit(frozenset(self._model.paths))
+        await self._descend(frozenset(self._model.paths))
         self._unplaced = set()
-        busy = True
-        while busy:
-            busy = False
-            everything = frozenset(self._model.paths)
-            for node in dict.fromkeys([everything, *sorted(self._model.links, key=len, reverse=True)]):
-                if node == everything or node in self._model.links:
-                    busy |= await self._step(node)
+        await self._adopt_heard()
+        await self._explore(1, _BYTES_PER_PEER * self._peers)
+        spare_bytes = _SECOND_LOOK_BYTES_PER_PEER * self._peers
+        await sharpen(
+            self._prober, self._model, self._new, most_bps=self._passed_bps, until_bytes=spare_bytes
+        )
+        await self._cross_examine()
+        await self._explore(2, spare_bytes)
+        await self._cross_examine()
+        await settle(self._model)
 
-    async def _revisit(self, node: frozenset[Flow]) -> None:
+    async def _explore(self, looks: int, until_bytes: float) -> None:
+        """A round for each node in turn, the outermost first, so that all of them share the budget."""
+        self._done = set()
+        while nodes := [node for node in self._nodes() if node not in self._done]:
+            for node in nodes:
+                await trio.lowlevel.checkpoint()
+                # Whatever it costs, the flows are loaded together until some link holds them back.
+                needed = looks == 1 and node not in self._model.links
+                paid = needed or self._prober.meter.spent_bytes < until_bytes
+                if not (paid and await self._look(node, looks)):
+                    self._done.add(node)
+
+    async def _cross_examine(self) -> None:
+        for members in sorted(self._unproven & self._model.links.keys(), key=lambda m: (len(m), min(m))):
+            if not await holds_up(self._prober, self._model, members):
+                del self._model.links[members]
+            self._unproven.remove(members)
+
+    def _nodes(self) -> list[Flows]:
+        links = sorted(self._model.links, key=len, reverse=True)
+        return list(dict.fromkeys([frozenset(self._model.paths), *links]))
+
+    # What is known already
+
+    async def _descend(self, node: Flows) -> None:
         """Walk down the known links, refreshing the stale ones and sorting the new flows into them."""
         model = self._model
-        inner = [node] if node in model.links and node not in self._visited else []
         waiting = self._unplaced & node
-        for members in inner or [b.flows for b in model.branches(node) if len(b.flows) > 1]:
+        first_time = node in model.links and node not in self._visited
+        for members in [node] if first_time else [b.flows for b in model.branches(node) if len(b.flows) > 1]:
+            await trio.lowlevel.checkpoint()
             link = model.links.get(members)
             if link is None:
                 continue
-            rate_bps = usable_bps(link)
-            candidates = [f for f in waiting - members if NEAR * usable_bps(model.paths[f]) < 1.2 * rate_bps]
-            if members not in self._visited and (candidates or self._stale(link)):
-                found = await self._finder.revisit(link, candidates, gauge=self._stale(link))
-                if found or self._stale(link):
-                    model.remove(members)
+            candidates = self._slow_enough(waiting - members, link)
+            stale = self._stale(link)
+            if members not in self._visited and (candidates or stale):
+                found = await self._finder.revisit(link, candidates, gauge=stale)
+                if found or stale:
+                    del model.links[members]
                 if found:
-                    members = model.add(found[0], fifo=found[1])
-                elif self._stale(link):
-                    self._new |= members
-                    members |= waiting
+                    members = model.add(found.link)
+                if stale and members != link.flows or not found:
+                    self._new |= link.flows
             self._visited.add(members)
-            await self._revisit(members)
-            waiting -= members if members in model.links else set()
+            await self._descend(members)
+            waiting -= members
 
-    async def _step(self, node: frozenset[Flow]) -> bool:
+    def _slow_enough(self, flows: set[Flow], link: Bottleneck) -> list[Flow]:
+        """A flow that is clearly faster alone than a link is not behind it."""
+        return sorted(flow for flow in flows if usable_bps(self._model.paths[flow]) < 1.3 * usable_bps(link))
+
+    async def _adopt_heard(self) -> None:
+        """Add the links that single flows filled while their paths were measured, the outermost first."""
         model = self._model
-        room_bps = FILL * usable_bps(model.links[node]) if node in model.links else math.inf
+        groups: defaultdict[Flows, list[Flow]] = defaultdict(list)
+        for flow, crowd in self._heard.items():
+            if flow in model.paths and len(members := crowd.flows.intersection(model.paths)) > 1:
+                groups[members].append(flow)
+        for members, fillers in sorted(groups.items(), key=lambda g: -usable_bps(model.paths[g[1][0]])):
+            paths = [model.paths[flow] for flow in fillers]
+            link = Bottleneck(
+                members,
+                sorted(path.capacity_bps or 0.0 for path in paths)[len(paths) // 2],
+                sum(path.available_bps or 0.0 for path in paths) / len(paths),
+                share_bps=paths[0].share_bps,
+                sure=any(self._heard[flow].sure for flow in fillers),
+                method="joint",
+                measured_at=paths[0].measured_at,
+            )
+            around = model.around(frozenset(fillers[:1]))
+            node = around[0] if around else frozenset(model.paths)
+            if len(model.paths) <= MOST_SENTINELS + 1:
+                if members not in model.links:
+                    await self._add(Found(link, proven=True))
+            elif not around or usable_bps(link) < 0.85 * usable_bps(model.links[node]):
+                # Only some of the flows were listening.
+                candidates = self._slow_enough(set(node - members), link)
+                if found := await self._finder.revisit(link, candidates, gauge=True):
+                    await self._add(found)
+            for flow in fillers:
+                model.paths[flow] = replace(model.paths[flow], available_bps=link.available_bps)
+                del self._heard[flow]
+
+    # New links
+
+    async def _look(self, node: Flows, looks: int) -> bool:
+        """Load some of the branches behind a link together. False if there is nothing left to try."""
+        model = self._model
+        top = node not in model.links
+        if top and node != model.paths.keys():
+            return False
+        limit_bps = _MOST_BPS if top else room_bps(model.links[node])
         # Nothing can bind between a link and a branch that fills it alone.
-        branches = [branch for branch in model.branches(node) if branch.rate_bps < NEAR * room_bps]
-        if len(branches) < 2 or self._rounds[node] >= 3 * len(node):
+        branches = [branch for branch in model.branches(node) if top or branch.rate_bps < NEAR * limit_bps]
+        if len(branches) < 2 or self._rounds[node] >= looks * (2 * len(branches) + 4):
             return False
-        if node in model.links and self._prober.meter.spent_bytes > self._budget_bytes:
-            return False
-        group = self._next_group(branches, room_bps, self._rounds[node])
+        # With no known limit the load is at most twice what has passed, or three branches.
+        wanted_bps = max(2 * self._passed_bps, sum(b.rate_bps for b in branches[:3])) if top else math.inf
+        group = await self._next_group(branches, min(limit_bps, wanted_bps), looks)
         if not group:
             return False
         self._rounds[node] += 1
         rates_bps: dict[Flow, float] = {}
-        scale = min(1.0, room_bps / sum(FILL * branch.rate_bps for branch in group))
+        scale = min(1.0, limit_bps / sum(branch.rate_bps for branch in group))
         for branch in group:
-            rates_bps |= model.fill(model.fastest_first(branch.flows), scale * FILL * branch.rate_bps)
-        load_s = duration_s(max(branch.rate_bps for branch in group), _PACKETS)
+            rates_bps |= model.fill(model.fastest_first(branch.flows), scale * branch.rate_bps)
+        load_s = duration_s(max(branch.rate_bps for branch in group), _PACKETS * looks)
         readings = await self._prober.load(rates_bps, load_s)
-        suspects = self._finder.suspects(rates_bps, readings, load_s)
-        if suspects and (found := await self._finder.blame(suspects, rates_bps, readings, node)):
-            link, fifo = found
-            model.add(link, fifo=fifo)
-            self._prune()
-        elif len(suspects) < 2:
-            self._met.update(frozenset([a.flows, b.flows]) for a, b in combinations(group, 2))
+        suspects = self._finder.suspects(rates_bps, readings)
+        if suspects and (found := await self._finder.blame(suspects, rates_bps, readings, sorted(node))):
+            members = await self._add(found)
+            self._done -= {node, *model.around(members)}
+        elif not suspects or readings[suspects[0]].shortfall < 0.15:
+            self._passed_bps = max(self._passed_bps, sum(rates_bps.values()))
+            clean = all(abs(readings[flow].shortfall) < 0.015 for flow in rates_bps)
+            for branch in group:
+                for _ in range(2 if clean and len(group) == len(branches) else 1):
+                    self._met[branch.flows].update(other.flows for other in group)
         return True
 
-    def _next_group(self, branches: list[Branch], room_bps: float, rounds: int) -> list[Branch]:
-        """Branches that fill the room, with as many as can be that have not been loaded together."""
-
-        def strangers(a: Branch, b: Branch) -> bool:
-            fresh = not (self._new.isdisjoint(a.flows) and self._new.isdisjoint(b.flows))
-            return a is not b and fresh and not self._met[frozenset([a.flows, b.flows])]
-
-        first = max(branches, key=lambda a: sum(strangers(a, b) for b in branches))
-        if not any(strangers(first, b) for b in branches):
+    async def _next_group(self, branches: list[Branch], limit_bps: float, looks: int) -> list[Branch]:
+        """Branches that fill the room, with as many pairs as can be that have not met `looks` times."""
+        everyone = {branch.flows for branch in branches}
+        fresh = {flows for flows in everyone if not self._new.isdisjoint(flows)}
+        strangers: dict[Flows, set[Flows]] = {}
+        for flows in everyone:
+            met = {other for other, count in self._met[flows].items() if count >= looks}
+            strangers[flows] = (everyone if flows in fresh else fresh) - met - {flows}
+            await trio.lowlevel.checkpoint()
+        best = max(branches, key=lambda branch: len(strangers[branch.flows]))
+        if not strangers[best.flows]:
             return []
-        group, rest = [first], [branch for branch in branches if branch is not first]
-        # With no known limit the load doubles from round to round, which bounds the overload.
-        most = 3 << rounds if room_bps == math.inf else len(branches)
-        while rest and len(group) < most and sum(branch.rate_bps for branch in group) < room_bps:
-            best = max(rest, key=lambda b: sum(strangers(a, b) for a in group))
+        # Among equals, the branch least often seen with the group, so that new threes and fours form.
+        gain = dict.fromkeys(everyone, 0.0)
+        group, rest, total_bps = [], list(branches), 0.0
+        while True:
             group.append(best)
             rest.remove(best)
-        return group
+            total_bps += best.rate_bps
+            if not rest or (total_bps >= limit_bps and len(group) > 1):
+                return group
+            for flows in everyone:
+                gain[flows] += (flows in strangers[best.flows]) - 0.01 * self._met[best.flows][flows]
+            best = max(rest, key=lambda branch: gain[branch.flows])
+            await trio.lowlevel.checkpoint()
 
-    def _prune(self) -> None:
-        """Drop the links that cannot bind, now that more is known of what lies behind them."""
-        for members in sorted(self._model.links, key=len):
-            if self._model.demand_bps(members) < usable_bps(self._model.links[members]):
-                self._model.remove(members)
+    async def _add(self, found: Found) -> Flows:
+        """Add a link. If it is at odds with the others, measure it again before believing it."""
+        model, link = self._model, found.link
+        if not model.nests(link.flows) or not link.sure:
+            rivals = set().union(*(other for other in model.links if other & link.flows))
+            candidates = self._slow_enough((rivals or set(model.paths)) - link.flows, link)
+            found = await self._finder.revisit(link, candidates, gauge=True) or found
+        members = model.add(found.link)
+        (self._unproven.discard if found.proven else self._unproven.add)(members)
+        return members
