@@ -110,7 +110,7 @@ async def measure_prefix(meter: Meter, ends: Ends, suffix: Suffix, max_bytes: fl
         if best.capacity_bps is None:
             break
         pair_s = pair.gap_bits / best.capacity_bps
-        if not suffix.tick_s and not ramp.keeps_up(pair_s):
+        if not suffix.tick_s and not ramp.keeps_up(max(pair_s, suffix.floor_s)):
             reason = (
                 "the rate falls later in a long burst: a shaper with a large bucket, or heavy cross traffic"
             )

@@ -9,11 +9,11 @@ import numpy as np
 from probing._budget import BudgetError, Meter
 from probing._delivery import UnusableRound
 from probing._estimate import PathEstimate
-from probing._papers.trains import Prober, Timed, cut_short, estimate
+from probing._papers.trains import Prober, cut_short, estimate
 from probing._seam import MAX_ROUND_S, Network
 
-# Sections II.C and II.D. Train lengths are for packets of the least size, and scale with it.
-_LEAST_PACKET_BYTES = 200
+# Sections II.C and II.D. Train lengths are for packets of q_max, and grow as packets shrink.
+_Q_MIN, _Q_MAX = 200, 1500
 _N_MIN, _N_MAX = 60, 3000
 _SIGMA = 0.02
 _K, _ETA = 12, 0.6
@@ -33,6 +33,8 @@ class Point:
 
     input_bps: float
     output_bps: float
+    #: The trains' delay kept rising to their end, so no queue overflowed, as the fluid model assumes.
+    rising: bool = True
 
 
 def tight_capacity_bps(near: Point, far: Point) -> float | None:
@@ -76,7 +78,7 @@ async def prc_mt(network: Network, source: str, target: str, meter: Meter) -> Pa
 
 async def _search(prober: Prober) -> PathEstimate:
     adr_bps = prober.adr_bps
-    size_bytes = int(np.clip(adr_bps * _MIN_GAP_S / 8, _LEAST_PACKET_BYTES, prober.mtu_bytes))
+    size_bytes = int(np.clip(adr_bps * _MIN_GAP_S / 8, _Q_MIN, prober.mtu_bytes))
     bounds = _Range(0.0, adr_bps)
     points: list[Point] = []
     warnings: list[str] = []
@@ -121,10 +123,10 @@ async def _train_length(prober: Prober, size_bytes: int) -> int:
     affordable_bytes = min(
         meter.left_bytes / _EXPECTED_TRAINS - prober.bucket_bytes, train_s * prober.adr_bps / 8
     )
-    shortest = max(_N_MIN * _LEAST_PACKET_BYTES // size_bytes, _FEWEST_PACKETS)
-    low, high = shortest, int(min(_N_MAX * _LEAST_PACKET_BYTES, affordable_bytes)) // size_bytes
+    low = shortest = _N_MIN * _Q_MAX // size_bytes
+    high = max(int(min(_N_MAX * _Q_MAX, affordable_bytes)) // size_bytes, _FEWEST_PACKETS)
     count, old_gamma = high, math.inf
-    while high - low > shortest:
+    while high - low > shortest / 2:
         fleet = await _send_fleet(prober, prober.adr_bps, count, size_bytes, _LENGTH_TRAINS)
         gamma = fleet.point.input_bps / fleet.point.output_bps
         if abs(gamma - old_gamma) <= _SIGMA * gamma or fleet.overloaded > 0.5 or count == high:
@@ -132,7 +134,7 @@ async def _train_length(prober: Prober, size_bytes: int) -> int:
         else:
             low = count
         count, old_gamma = (low + high) // 2, gamma
-    return max(high, shortest)
+    return high
 
 
 async def _tight_capacity(
@@ -146,6 +148,8 @@ async def _tight_capacity(
         far = (await _send_fleet(prober, _SPREAD**2 * near.input_bps, count, size_bytes, _K)).point
     if far.input_bps < (1 + _SPREAD) / 2 * near.input_bps:
         raise UnusableRound("trains could not be sent fast enough")
+    if not far.rising:
+        raise UnusableRound("a queue is too short for the trains")
     tight_bps = tight_capacity_bps(near, far)
     if tight_bps is None or tight_bps < high_bps / _SPREAD:
         raise UnusableRound("the response curve has no straight second segment")
@@ -154,20 +158,24 @@ async def _tight_capacity(
 
 async def _send_fleet(prober: Prober, rate_bps: float, count: int, size_bytes: int, trains: int) -> _Fleet:
     """Rates are those achieved, and come from mean gaps, for which alone the fluid curve holds."""
-    sent: list[Timed] = []
-    while len(sent) < trains:
-        sent += await prober.send(rate_bps, count, size_bytes, trains=trains - len(sent))
     rows = []
-    for train in sent:
+    rises_s = np.zeros(3)  # of the delay, over each third of the trains
+    for train in await prober.send_all(rate_bps, count, size_bytes, trains):
         kept = np.flatnonzero(np.isfinite(train.arrived_s))
         if len(kept) > 1:
             spans_s = np.ptp(train.sent_s[kept]), np.ptp(train.arrived_s[kept])
             rows.append((*spans_s, kept[-1] - kept[0], len(kept) - 1, train.overloaded))
+            thirds = kept[np.arange(4) * (len(kept) - 1) // 3]
+            rises_s += np.diff((train.arrived_s - train.sent_s)[thirds])
     input_s, output_s, gaps_in, gaps_out, overloaded = np.array(rows).reshape(-1, 5).T
     if not (input_s.sum() > 0 and output_s.sum() > 0):
         raise UnusableRound("almost no probe arrived")
     # Below the available bandwidth r_I / r_O is 1 only to within sigma, so "greater" needs that margin.
     slowed = (output_s > (1 + _SIGMA) * input_s) | (overloaded > 0)
     bits = 8 * size_bytes
-    point = Point(float(bits * gaps_in.sum() / input_s.sum()), float(bits * gaps_out.sum() / output_s.sum()))
+    point = Point(
+        float(bits * gaps_in.sum() / input_s.sum()),
+        float(bits * gaps_out.sum() / output_s.sum()),
+        bool(rises_s[2] > rises_s[0] / 4),
+    )
     return _Fleet(point, float(slowed.mean()), float(overloaded.mean()))

@@ -77,6 +77,8 @@ class Prober:
         in_time = np.sum(starts_s + busy_s < min(MAX_ROUND_S, meter.left_s - meter.overhead_s - rest_s))
         in_bytes = min(meter.left_bytes // size_bytes, MAX_ROUND_PACKETS) // len(steps_s)
         offset_s = np.add.outer(starts_s[: max(1, min(int(in_time), in_bytes))], steps_s.cumsum())
+        if offset_s.size < 3:  # a lone pair, which is too little to check
+            raise BudgetError("the budget is spent")
         train = Train(self.source, self.target, offset_s.ravel(), np.full(offset_s.size, size_bytes))
         started_s = meter.now()
         (result,) = await meter.probe([train])
@@ -86,6 +88,13 @@ class Prober:
             times.reshape(offset_s.shape)[:, lead:] for times in (result.sent_s, result.arrived_s)
         )
         return [Timed(*row) for row in zip(sent_s, arrived_s, strict=True)]
+
+    async def send_all(self, rate_bps: float, count: int, size_bytes: int, trains: int) -> list[Timed]:
+        """As `send`, in as many rounds as it takes."""
+        sent: list[Timed] = []
+        while len(sent) < trains:
+            sent += await self.send(rate_bps, count, size_bytes, trains=max(trains - len(sent), 2))
+        return sent[:trains]
 
 
 def _check(result: Arrivals, round_s: float) -> None:
