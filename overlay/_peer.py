@@ -1,6 +1,5 @@
 """`open_peer`, and what a program can ask of its peer."""
 
-import dataclasses
 from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from typing import Literal
@@ -19,6 +18,7 @@ from overlay._relay.sender import Sender
 from overlay._survey import survey
 from overlay._wire.address import parse_address
 from overlay._wire.keys import read_key
+from probing._budget import Budget
 from probing._cartouche import SegmentEstimate, measure_segment
 from probing._estimate import PathEstimate
 from probing._measure import DEFAULT, QUICK, measure_path
@@ -70,10 +70,11 @@ class Peer:
         if direction not in ("down", "up"):
             raise UsageError(f'the direction must be "down" or "up", not {direction!r}')
         source, target = (peer, SELF) if direction == "down" else (SELF, peer)
-        limits = {"time_s": max_time_s, "size_bytes": max_bytes, "rate_bps": max_rate_bps}
-        budget = QUICK if quick else BUDGETS.get(method, DEFAULT)
-        budget = dataclasses.replace(
-            budget, **{name: limit for name, limit in limits.items() if limit is not None}
+        usual = QUICK if quick else BUDGETS.get(method, DEFAULT)
+        budget = Budget(
+            time_s=usual.time_s if max_time_s is None else max_time_s,
+            size_bytes=usual.size_bytes if max_bytes is None else max_bytes,
+            rate_bps=usual.rate_bps if max_rate_bps is None else max_rate_bps,
         )
         async with self._probing() as network:
             return await measure_path(network, source, target, method=method, budget=budget)

@@ -6,7 +6,6 @@ Those modules import trio, numpy, rich and the rest inside `run`, which keeps `-
 
 import argparse
 import importlib
-import importlib.util
 import io
 import os
 import signal
@@ -57,8 +56,6 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name in COMMANDS:
-        if not importlib.util.find_spec(f"overlay._cli.{name}"):
-            continue
         module = importlib.import_module(f"overlay._cli.{name}")
         examples = "\n".join(f"  {line.strip()}" for line in module.EXAMPLE.strip().splitlines())
         command = commands.add_parser(
