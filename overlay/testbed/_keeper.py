@@ -31,6 +31,7 @@ _SETTINGS = {
     "ipv6/conf/all/forwarding": 1,
     "ipv6/conf/default/accept_dad": 0,
     "ipv6/conf/default/addr_gen_mode": 1,  # no link-local address, and so no chatter from it
+    "ipv6/conf/default/mldv2_unsolicited_report_interval": 1,  # in ms: have these over before any trial
     "ipv6/icmp/ratelimit": 0,
 }
 
@@ -66,6 +67,8 @@ def _keep(count: int, folder: Path, parent: int) -> None:
     for file in (folder / "etc").iterdir():
         if (target := Path("/etc", file.name)).exists():
             _check(libc.mount(bytes(file), bytes(target), None, _MS_BIND, None), f"mount {target}")
+    if Path("/run/nscd").is_dir():  # it would look names up for us, and on the real network
+        _check(libc.mount(b"none", b"/run/nscd", b"tmpfs", 0, None), "hide /run/nscd")
     descriptors = []
     for _ in range(count):
         _check(libc.unshare(_CLONE_NEWNET), "make a network namespace")

@@ -53,8 +53,8 @@ class Layout:
         for node, ports in self._ports.items():
             if not 1 <= len(ports) <= 254:
                 raise UsageError(f"{node} has {len(ports)} links, and the kernel testbed needs 1 to 254")
-        for u, v, link in scenario.graph.edges(data="link"):
-            _check_link(u, v, link)
+        for u, v in scenario.graph.edges:
+            _check_link(u, v, scenario.link(u, v))
             if self.mtu_bytes(u, v) != self.mtu_bytes(v, u):
                 raise UsageError(f"on the kernel, the link of {u} and {v} needs the same MTU both ways")
             if 6 in self.versions and self.mtu_bytes(u, v) < 1280:

@@ -110,7 +110,7 @@ class Scenario:
             raise UsageError(f"the scenario has no host called {me}")
         names = {me: "self"} if me is not None else {}
         scenario = self.renamed(names)
-        links = {(u, v): link or WIRE for u, v, link in scenario.graph.edges(data="link")}
+        links = {(u, v): scenario.link(u, v) or WIRE for u, v in scenario.graph.edges}
         clocks = {names.get(host, host): clock for host, clock in (hosts or {}).items()}
         return Simulator(links, scenario.route, seed=seed, hosts=clocks)
 

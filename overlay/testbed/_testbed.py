@@ -43,6 +43,8 @@ class Counters:
     sent_packets: int
     sent_bytes: int
     dropped_packets: int
+    #: When the reading was taken, by `time.monotonic`.
+    time_s: float
 
 
 class Testbed:
@@ -69,15 +71,17 @@ class Testbed:
 
     def counters(self, u: str, v: str) -> Counters:
         device = self.interface(u, v)
-        link, queues = (
-            json.loads(
-                self.run(u, [find_tool(tool), "-s", "-j", kind, "show", "dev", device], check=True).stdout
-            )
-            for tool, kind in (("ip", "link"), ("tc", "qdisc"))
-        )
-        sent = link[0]["stats64"]["tx"]
+        argv = [find_tool("tc"), "-s", "-j", "qdisc", "show", "dev", device]
+        queues = json.loads(self.run(u, argv, check=True).stdout)
         dropped = sum(queue["drops"] for queue in queues if queue.get("root"))
-        return Counters(sent["packets"], sent["bytes"] - 14 * sent["packets"], dropped)
+        # Read through a process that waits in the node, because the time of our own read is known closely.
+        with self.popen(u, ["cat"], stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0) as inside:
+            assert inside.stdin and inside.stdout
+            inside.stdin.write(b"\n")
+            inside.stdout.read(1)
+            table, time_s = Path(f"/proc/{inside.pid}/net/dev").read_text(), time.monotonic()
+        size_bytes, packets = map(int, table.partition(f" {device}:")[2].split()[8:10])
+        return Counters(packets, size_bytes - 14 * packets, dropped, time_s)
 
     # Programs
 
@@ -132,8 +136,7 @@ class Testbed:
     def command(self, *args: object) -> list[str]:
         """The arguments for `popen` that run the tightlink command with the testbed's key."""
         script = Path(sys.executable).with_name("tightlink")
-        main = "import sys; from overlay._cli import main; sys.exit(main())"
-        program = [str(script)] if script.exists() else [sys.executable, "-c", main]
+        program = [str(script)] if script.exists() else [sys.executable, "-m", "overlay"]
         return ["env", f"TIGHTLINK_KEY_FILE={self.key_file}", *program, *map(str, args)]
 
     def tightlink(self, host: str, *args: object, **options: Any) -> subprocess.CompletedProcess[str]:
@@ -274,8 +277,9 @@ def open_testbed(
             "tc", {u: [line for v in graph[u] for line in layout.shaping(u, v)] for u in graph}
         )
         namespaces.configure("nft", {node: _losses(layout, node) for node in graph})
-        for u, v, link in graph.edges(data="link"):
-            cross.set_open_loop(u, v, link and link.cross)
+        for u, v in graph.edges:
+            if link := scenario.link(u, v):
+                cross.set_open_loop(u, v, link.cross)
         if _awake.worth_it() if keep_awake is None else keep_awake:
             for core in os.sched_getaffinity(0):
                 argv = [sys.executable, "-I", "-S", _awake.__file__, str(core)]
