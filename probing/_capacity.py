@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from probing._budget import Meter
-from probing._delivery import Delivery, UnusableRound, deliver
+from probing._delivery import Delivery, UnusableRound, deliver, steady_rate
 from probing._gaps import gap_rates, strongest_mode, two_sizes
 from probing._seam import MAX_ROUND_PACKETS, Floats, Network, Train
 
@@ -26,7 +26,9 @@ _FIRST_PACKETS = 24
 #: A reading is good with this many gaps over this long: eight periods of common interrupt moderation.
 _ENOUGH_GAPS, _ENOUGH_S = 40, 0.004
 #: On a slow link a burst stops at this length, with fewer gaps.
-_LONGEST_S = 0.1
+_LONGEST_S = 0.06
+#: A long burst has this many runs of one size, each long enough to have a rate of its own.
+_RUNS = 8
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,8 @@ class Capacity:
     burst_bps: float = 0.0
     #: Single gaps agreed on the rate, for two packet sizes.
     sharp: bool = False
+    #: The link slowed the sender to its own rate, so that no queue could form.
+    held: bool = False
     #: How many bytes of a burst the path held before it dropped the rest. None if it held them all.
     queue_bytes: int | None = None
     failure: str | None = None
@@ -78,7 +82,7 @@ async def measure_capacity(
             failures += 1
             best = best if best.rate_bps else Capacity(None, failure=str(error))
             continue
-        reading = _read_burst(delivery)
+        reading = read_burst(delivery)
         best = _merge(best, reading.capacity, passed_bytes - waited_s * reading.capacity.burst_bps / 8)
         passed_bytes += train.total_bytes
         spare_s = meter.left_s - meter.overhead_s
@@ -96,7 +100,7 @@ async def measure_capacity(
             size_bytes = min(size_bytes, spare_s / 3 * best.burst_bps / 8)
             done = size_bytes < 1.5 * reading.gaps * mtu_bytes + 2 * mtu_bytes
             done |= reading.gaps >= 6 and meter.elapsed_s + meter.overhead_s > until_s
-        if done or meter.rounds >= 12 or delivery.arrivals.host_drops:
+        if done or best.held or meter.rounds >= 12 or delivery.arrivals.host_drops:
             break
     return best
 
@@ -107,7 +111,7 @@ def _next_size(last: _Reading, best: Capacity, sent_bytes: int, spare_bytes: flo
         return 0
     rate = best.burst_bps / 8
     wanted_bytes = max(_ENOUGH_GAPS * mtu_bytes, _ENOUGH_S * rate) + best.bucket_bytes
-    if sent_bytes < _DEEP_BYTES <= spare_bytes / 2:
+    if sent_bytes < _DEEP_BYTES <= min(spare_bytes / 2, _LONGEST_S * rate):
         wanted_bytes = max(wanted_bytes, _DEEP_BYTES + mtu_bytes)  # a slower shaper may hide behind this link
     wanted_bytes = min(wanted_bytes, _LONGEST_S * rate + min(best.bucket_bytes, _LONGEST_S * rate))
     if last.gaps < 6:
@@ -118,7 +122,8 @@ def _next_size(last: _Reading, best: Capacity, sent_bytes: int, spare_bytes: flo
 
 def _burst(source: str, target: str, total_bytes: float, mtu_bytes: int, rate_bps: float) -> Train:
     large = int(min(mtu_bytes, max(total_bytes / 10, 400)))
-    size_bytes = two_sizes(int(np.clip(total_bytes / (0.9 * large), 6, MAX_ROUND_PACKETS)), large)
+    count = int(np.clip(total_bytes / (0.9 * large), 6, MAX_ROUND_PACKETS))
+    size_bytes = two_sizes(count, large, run=max(6, count // _RUNS + 1 if count > 300 else 0))
     offset_s = (np.cumsum(size_bytes) - size_bytes) * (8 / rate_bps)
     return Train(source, target, offset_s, size_bytes)
 
@@ -128,19 +133,19 @@ def _merge(best: Capacity, new: Capacity, unpaid_bytes: float) -> Capacity:
     if best.rate_bps is None:
         return new
     if new.lower_bound:
-        return new if not best.lower_bound or new.burst_bps > best.burst_bps else best
+        return new
     if best.sharp and not new.sharp and 0.7 * best.burst_bps < new.burst_bps < best.rate_bps:
         return best
     bucket_bytes = max(best.bucket_bytes, new.bucket_bytes + max(0, int(unpaid_bytes)))
     return replace(new, bucket_bytes=bucket_bytes, ahead_bps=min(new.ahead_bps, best.ahead_bps))
 
 
-def _read_burst(delivery: Delivery) -> _Reading:
+def read_burst(delivery: Delivery) -> _Reading:
     arrived_s, size_bytes = delivery.arrived_s, delivery.size_bytes
     bits = 8.0 * np.cumsum(size_bytes)
     knee = _knee(arrived_s, bits)
     gaps, span_s = len(bits) - 1 - knee, float(arrived_s[-1] - arrived_s[knee])
-    burst_bps = _steady_rate(arrived_s[knee:], bits[knee:])
+    burst_bps = steady_rate(arrived_s[knee:], bits[knee:])
     sending_s = float(delivery.sent_s[-1] - delivery.sent_s[knee])
     overflowed = delivery.path_loss > 0.15
     # The path set the pace only if it took clearly longer than the sender, by more than a clump of packets.
@@ -150,7 +155,10 @@ def _read_burst(delivery: Delivery) -> _Reading:
         else 0
     )
     if span_s - clump_s < 1.04 * sending_s + 20e-6 and not overflowed:
-        rate_bps = float(bits[-1] - bits[0]) / max(float(arrived_s[-1]), float(delivery.sent_s[-1]), 1e-6)
+        if held_bps := _held_rate(delivery):
+            return _Reading(Capacity(held_bps, burst_bps=held_bps, held=True), gaps, span_s)
+        half = len(bits) // 2  # by when a small bucket is empty
+        rate_bps = min(steady_rate(times_s[half:], bits[half:]) for times_s in (arrived_s, delivery.sent_s))
         return _Reading(Capacity(rate_bps, lower_bound=True, burst_bps=rate_bps), 0, 0.0)
     mode_bps = strongest_mode(gap_rates(delivery)[knee + 1 :], size_bytes[knee + 1 :], burst_bps)
     early = knee * 3 // 4
@@ -163,6 +171,22 @@ def _read_burst(delivery: Delivery) -> _Reading:
         queue_bytes=int(delivery.queued_s.max() * burst_bps / 8) if overflowed else None,
     )
     return _Reading(capacity, gaps, span_s)
+
+
+def _held_rate(delivery: Delivery) -> float | None:
+    """The rate of a link that holds the sender back, as a shaper does whose timers use the sender's core.
+
+    A host's own limit is in packets a second. A link's is in bits, so it is the same for every size.
+    """
+    size_bytes, arrived_s = delivery.size_bytes, delivery.arrived_s
+    edges = np.flatnonzero(np.diff(size_bytes))
+    if len(edges) != _RUNS - 1 or len(size_bytes) < 300:
+        return None
+    edges = np.append(edges[2:], len(size_bytes) - 1)  # the first runs may have had tokens
+    rates_bps = 8 * np.diff(np.cumsum(size_bytes)[edges]) / np.maximum(np.diff(arrived_s[edges]), 1e-9)
+    rate_bps = float(np.median(rates_bps))
+    could_go_faster = np.quantile(np.diff(delivery.sent_s), 0.3) * rate_bps < 0.8 * 8 * size_bytes.min()
+    return rate_bps if could_go_faster and (np.abs(rates_bps / rate_bps - 1) < 0.025).sum() >= 4 else None
 
 
 def _knee(arrived_s: Floats, bits: Floats) -> int:
@@ -181,17 +205,3 @@ def _knee(arrived_s: Floats, bits: Floats) -> int:
         knee += bend
     # The first packet to wait found some tokens left.
     return knee + 1 if knee and len(bits) - knee > 3 else knee
-
-
-def _steady_rate(arrived_s: Floats, bits: Floats) -> float:
-    """The median rate over quarters of the burst, which a stall on the way does not move.
-
-    Of packets that arrive in a clump, only the last has about its true time.
-    """
-    gap_s = np.diff(arrived_s)
-    ends = np.flatnonzero(np.append(gap_s > gap_s.mean() / 2, gap_s[-1] > gap_s.mean() / 2))
-    if len(ends) < 3:
-        return float(bits[-1] - bits[0]) / max(float(arrived_s[-1] - arrived_s[0]), 1e-6)
-    lag = max(len(ends) // 4, min(len(ends) - 1, 8))
-    first, last = ends[:-lag], ends[lag:]
-    return float(np.median((bits[last] - bits[first]) / (arrived_s[last] - arrived_s[first])))

@@ -61,3 +61,17 @@ def read_delivery(arrivals: Arrivals, round_s: float) -> Delivery:
     if not possible or np.mean(in_order_s < arrived_s - 0.001) > 0.5:
         raise UnusableRound("the hosts reported impossible timestamps")
     return Delivery(arrivals, index, sent_s, in_order_s, arrivals.train.size_bytes[index])
+
+
+def steady_rate(arrived_s: Floats, bits: Floats) -> float:
+    """The median rate over quarters of a train, which a stall on the way does not move.
+
+    Of packets that arrive in a clump, only the last has about its true time.
+    """
+    gap_s = np.diff(arrived_s)
+    ends = np.flatnonzero(np.append(gap_s > gap_s.mean() / 2, gap_s[-1] > gap_s.mean() / 2))
+    if len(ends) < 3:
+        return float(bits[-1] - bits[0]) / max(float(arrived_s[-1] - arrived_s[0]), 1e-6)
+    lag = max(len(ends) // 4, min(len(ends) - 1, 8))
+    first, last = ends[:-lag], ends[lag:]
+    return float(np.median((bits[last] - bits[first]) / (arrived_s[last] - arrived_s[first])))

@@ -19,9 +19,9 @@ _WIDTH = 1.04
 _SIGNIFICANT = 3.0
 
 
-def two_sizes(count: int, large_bytes: int) -> Ints:
+def two_sizes(count: int, large_bytes: int, run: int = 6) -> Ints:
     """Sizes for a train. They come in runs, since later links distort the gap between unequal packets."""
-    return np.where(np.arange(count) // 6 % 2, large_bytes * 4 // 5, large_bytes).astype(np.int64)
+    return np.where(np.arange(count) // run % 2, large_bytes * 4 // 5, large_bytes).astype(np.int64)
 
 
 def gap_rates(delivery: Delivery) -> Floats:

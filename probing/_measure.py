@@ -5,29 +5,37 @@ from dataclasses import replace
 
 from _tightlink.errors import UsageError
 from _tightlink.text import printable
+from probing import _papers
 from probing._auto.verdict import auto
 from probing._budget import DEFAULT, QUICK, Budget, BudgetError, Meter
 from probing._estimate import PathEstimate
 from probing._seam import Network
 
-__all__ = ["DEFAULT", "METHODS", "QUICK", "measure_path"]
+__all__ = ["DEFAULT", "METHODS", "QUICK", "measure_path", "usual_budget"]
 
 METHODS: Mapping[str, Callable[[Network, str, str, Meter], Awaitable[PathEstimate]]] = {
     "auto": auto,
+    **_papers.METHODS,
 }
 
 
+def usual_budget(method: str) -> Budget:
+    """What a method gets unless the caller says otherwise. The papers' methods need far more than `auto`."""
+    if method not in METHODS:
+        raise UsageError(f"no method is called '{printable(method)}'; choose from {', '.join(METHODS)}")
+    return _papers.BUDGETS.get(method, DEFAULT)
+
+
 async def measure_path(
-    network: Network, source: str, target: str, *, method: str = "auto", budget: Budget = DEFAULT
+    network: Network, source: str, target: str, *, method: str = "auto", budget: Budget | None = None
 ) -> PathEstimate:
     """Estimate the available bandwidth from `source` to `target`.
 
     The budget starts once the path is set up. Raises `HostError` if a host cannot be probed.
     """
-    if method not in METHODS:
-        raise UsageError(f"no method is called '{printable(method)}'; choose from {', '.join(METHODS)}")
+    usual = usual_budget(method)
     await network.route(source, target)
-    meter = Meter(network, budget)
+    meter = Meter(network, budget or usual)
     route = await meter.route(source, target)
     try:
         estimate = await METHODS[method](network, source, target, meter)

@@ -6,14 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from probing._auto.shape import Phase
-from probing._delivery import Delivery
-from probing._seam import Floats, Ints
+from probing._delivery import Delivery, steady_rate
+from probing._seam import MIN_PACKET_BYTES, Floats, Ints
 
 #: A busy period ends when the delay falls to this share of the round's peak. Lower down, the other links'
 #: queues could hide that the tight one is empty.
 _FLOOR = 0.25
-#: Above this share of a full queue, cross traffic is dropped too, and would pass for spare bandwidth.
-_CEILING = 0.85
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +21,7 @@ class Steps:
     time_s: Floats
     bits: Floats
     lost_bits: Floats  # by chance, before or after the tight link
+    overflow_s: Floats  # the part of the step in which the queue was full
     rise_s: Floats  # of the delay
     phase: Ints
     opens: NDArray[np.bool_]  # the first step of its period
@@ -50,7 +49,7 @@ def read_round(delivery: Delivery, phases: Ints, skip: int = 0) -> Round:
     if loaded.sum() < 4:
         return Round(None, passed_bps, None, 0, 0.0)
     peak_s = float(np.quantile(queued_s[loaded], 0.9))
-    ceiling_s = _ceiling_s(delivery, peak_s)
+    ceiling_s = _ceiling_s(delivery)
     if not _built_a_queue(delivery, phase, peak_s):
         return Round(None, passed_bps, ceiling_s, int(delivery.size_bytes.sum()), float(sent_s[-1]))
 
@@ -78,17 +77,16 @@ def read_round(delivery: Delivery, phases: Ints, skip: int = 0) -> Round:
     used[:skip] = False
     first_busy = int(np.argmax(used))
     opens = used & ~np.append(False, used[:-1])
-    if ceiling_s:
-        used &= queued_s[:-1] < _CEILING * ceiling_s
     if delivery.arrivals.host_drops:
         used &= np.diff(delivery.index) == 1  # these packets did cross the tight link
     if used.sum() < 4:
         return Round(None, passed_bps, ceiling_s, 0, 0.0)
     bits = 8.0 * delivery.size_bytes[1:]
     lost_bits = 8.0 * np.diff(np.cumsum(delivery.arrivals.train.size_bytes)[delivery.index]) - bits
+    overflow_s = np.zeros(len(time_s))
     if ceiling_s:
-        lost_bits[:] = 0  # they never crossed the link
-    steps = Steps(time_s[used], bits[used], lost_bits[used], rise_s[used], phase[1:][used], opens[used])
+        overflow_s, lost_bits = time_s * (1 - 1 / np.diff(delivery.index)), np.zeros(len(time_s))
+    steps = Steps(*(each[used] for each in (time_s, bits, lost_bits, overflow_s, rise_s, phase[1:], opens)))
     free_bytes = int(delivery.size_bytes[: first_busy + 1][loaded[: first_busy + 1]].sum())
     return Round(steps, passed_bps, ceiling_s, free_bytes, float(sent_s[-1] - sent_s[1:][used][-1]))
 
@@ -104,21 +102,21 @@ def _built_a_queue(delivery: Delivery, phase: Ints, peak_s: float) -> bool:
     unloaded_s = max(float(np.median(lead_s)), float(queued_s[build[:3]].min()))
     jitter_s = float(np.median(np.abs(np.diff(lead_s)))) if len(lead_s) > 1 else 0.0
     gap_s = float(np.median(np.diff(delivery.sent_s[build])))
-    return peak_s - unloaded_s > max(3 * jitter_s, 2 * gap_s, 100e-6)
+    return peak_s - unloaded_s > max(3 * jitter_s, 1.5 * gap_s, 100e-6)
 
 
-def _ceiling_s(delivery: Delivery, peak_s: float) -> float | None:
-    """Random loss strikes at any delay. Loss that comes only at the highest is a full queue."""
-    if delivery.arrivals.host_drops:
-        return None
-    queued_s = delivery.queued_s
+def _ceiling_s(delivery: Delivery) -> float | None:
+    """Random loss strikes at any delay. Loss that prefers the high ones is a full queue."""
     lost = np.diff(delivery.index) - 1
-    high = np.maximum(queued_s[:-1], queued_s[1:]) > 0.85 * peak_s
-    lost_high, lost_low = int(lost[high].sum()), int(lost[~high].sum())
-    expected = (lost_low + 1) * high.sum() / max(1, (~high).sum())
-    if lost_high < 3 or lost_high < 4 * expected:
+    large = delivery.size_bytes[1:] > MIN_PACKET_BYTES  # a full queue may still have room for a tracer
+    queued_s, lost = delivery.queued_s[1:][large], lost[large]
+    if delivery.arrivals.host_drops or lost.sum() < 3:
         return None
-    return max(peak_s, float(np.median(queued_s[:-1][high & (lost > 0)])))
+    rank = np.argsort(np.argsort(queued_s)) / len(queued_s)
+    # Ranks by chance have a mean of 0.5 and a deviation of 0.29.
+    if (lost @ rank / lost.sum() - 0.5) * np.sqrt(lost.sum()) < 2 * 0.29:
+        return None
+    return float(np.quantile(queued_s[lost > 0], 0.25))
 
 
 def _passed_bps(delivery: Delivery, phase: Ints) -> float:
@@ -128,5 +126,5 @@ def _passed_bps(delivery: Delivery, phase: Ints) -> float:
     build = build[len(build) // 2 :]
     if len(build) < 2:
         return 0.0
-    took_s = max(np.ptp(delivery.sent_s[build]), np.ptp(delivery.arrived_s[build]), 1e-6)
-    return float(8 * delivery.size_bytes[build[1:]].sum() / took_s)
+    bits = 8.0 * np.cumsum(delivery.size_bytes[build])
+    return min(steady_rate(times_s[build], bits) for times_s in (delivery.sent_s, delivery.arrived_s))

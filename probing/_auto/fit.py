@@ -37,8 +37,10 @@ def fit_steps(rounds: Sequence[Steps], narrow_bps: float) -> Fit:
     again in the hold. In the sums they cancel. Cross traffic makes each sum a random walk, with a variance
     in proportion to its time.
     """
-    time_s = np.concatenate([steps.time_s for steps in rounds])
-    rise_s = np.concatenate([steps.rise_s for steps in rounds])
+    # A full queue drops cross traffic as it drops probes. That time tells nothing, though the link worked on.
+    overflow_s = np.concatenate([steps.overflow_s for steps in rounds])
+    time_s = np.concatenate([steps.time_s for steps in rounds]) - overflow_s
+    rise_s = np.concatenate([steps.rise_s for steps in rounds]) + overflow_s
     phase = np.concatenate([steps.phase for steps in rounds])
     # In seconds at the narrow link, so that both unknowns are near 1.
     # There is no telling whether a lost probe had crossed the tight link, so it counts half.
@@ -72,10 +74,14 @@ def fit_steps(rounds: Sequence[Steps], narrow_bps: float) -> Fit:
     # Each period's start is known to about half a packet.
     edges = math.sqrt(periods) * float(np.quantile(work_s, 0.9)) / 2 / observed_s
     spread = math.sqrt(max(0.0, gradient @ covariance @ gradient) + edges**2 + (_SYSTEMATIC * ratio) ** 2)
+    # Cross traffic comes in bursts, so it may have lost more than the probes did, or less.
+    doubt = (
+        float(doubt_s.sum()) + 0.5 * float(overflow_s.sum()) * max(0.0, 1 / slowness - ratio)
+    ) / observed_s
     quantile = _student_95(freedom)
     return Fit(
         available_bps=max(0.0, float(ratio)) * narrow_bps,
-        margin_bps=(quantile * spread + float(doubt_s.sum()) / observed_s) * narrow_bps,
+        margin_bps=(quantile * spread + float(doubt)) * narrow_bps,
         capacity_bps=narrow_bps / float(slowness),
         capacity_margin=quantile * math.sqrt(max(0.0, covariance[0, 0])) / float(slowness),
         observed_s=observed_s,

@@ -3,14 +3,15 @@
 import math
 from dataclasses import dataclass, field, replace
 
+from probing._auto import full
 from probing._auto.busy import Round, read_round
 from probing._auto.fit import Fit, fit_steps
-from probing._auto.shape import BUILD_FACTOR, Shape, build_train
+from probing._auto.shape import BUILD_FACTOR, Phase, Shape, build_train
 from probing._budget import DEFAULT, Meter
 from probing._capacity import LARGEST_BUCKET_BYTES, Capacity
 from probing._delivery import Delivery, UnusableRound, deliver
 from probing._gaps import find_shaper
-from probing._seam import MAX_ROUND_PACKETS, MIN_PACKET_BYTES, Ints, Train
+from probing._seam import MAX_ROUND_PACKETS, MIN_PACKET_BYTES, Floats, Ints, Train
 
 #: The queue to build: well above the jitter of loaded links, and too short for a call to notice.
 _QUEUE_S = 0.015
@@ -21,6 +22,7 @@ _CYCLE = 4
 #: The share of what is left that each round may spend. Early rounds are small, since their guess is poor.
 _SHARES = (0.22, 0.3, 0.5, 1.0)
 _MAX_ROUNDS = 8
+_MAX_LOOKS = 2  # for a link that is kept full
 _LONGEST_ROUND_S = 2.0
 #: With the default budget, stop at an interval of plus or minus this. A larger budget asks for a narrower one.
 _NARROW_ENOUGH = 0.02
@@ -46,6 +48,11 @@ class Search:
     deliveries: list[Delivery] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)
     fit: Fit | None = None
+    #: What one more flow would get, once the link is known to be kept full.
+    share_bps: float | None = None
+    looks: int = 0
+    #: The same, if the traffic that keeps it busy did not make way while we watched.
+    forced_share_bps: float | None = None
 
     @property
     def heavy_losses(self) -> int:
@@ -56,11 +63,37 @@ class Search:
             shape, train, phases = planned
             try:
                 delivery = await deliver(self.meter, train)
+                self.deliveries.append(delivery)
+                self._learn(shape, read_round(delivery, phases, self._find_shaper(delivery)))
+                await self._let_drain(delivery)
+                await self._check_full(delivery.arrived_s[phases[delivery.index] == Phase.LEAD])
             except UnusableRound as error:
                 self.failures.append(str(error))
-                continue
-            self.deliveries.append(delivery)
-            self._learn(shape, read_round(delivery, phases, self._find_shaper(delivery)))
+
+    async def _check_full(self, lead_arrived_s: Floats) -> None:
+        # Without sharp gaps there is interrupt moderation, whose ticks would pass for a link's packets.
+        if not self.capacity.sharp or not self.fit or self.looks >= _MAX_LOOKS:
+            return
+        if full.coherence(lead_arrived_s, self.narrow_bps, self.mtu_bytes) < full.SUSPICIOUS:
+            return
+        self.looks += 1
+        path = self.meter, self.source, self.target, self.narrow_bps, self.mtu_bytes
+        if not await full.never_idle(*path, self.fit):
+            return
+        self.looks = _MAX_LOOKS
+        carried = await full.push(*path)
+        # Steady traffic cannot keep a link busy for so long and yet leave much of it free.
+        contradicted = self.fit.available_bps - self.fit.margin_bps > 0.3 * self.narrow_bps
+        if full.made_way(carried) or (carried is None and contradicted):
+            self.share_bps = self.narrow_bps / 2
+        else:
+            self.forced_share_bps = self.narrow_bps / 2 * (carried or 2 / 3)
+
+    async def _let_drain(self, delivery: Delivery) -> None:
+        """If the last tracer still had to wait, give the queue the time that it needs."""
+        if self.fit and self.rounds[-1].steps and self.rounds[-1].idle_s == 0:
+            drain_s = delivery.queued_s[-1] * self.fit.capacity_bps / self.guess_bps - self.meter.overhead_s
+            await self.meter.sleep(min(drain_s, 0.15 * self.meter.left_s))
 
     def _find_shaper(self, delivery: Delivery) -> int:
         """Start afresh if this round emptied a bucket that the bursts did not. Returns the packets before that."""
@@ -78,6 +111,8 @@ class Search:
     def _finished(self) -> bool:
         if len(self.failures) >= 2 or self.heavy_losses >= 2 or len(self.rounds) >= _MAX_ROUNDS:
             return True
+        if self.share_bps or self.capacity.held:
+            return bool(self.rounds)
         fit, budget = self.fit, self.meter.budget
         if fit is None:
             return len(self.rounds) >= (2 if self.capacity.lower_bound else 4)
@@ -89,7 +124,7 @@ class Search:
     def _learn(self, shape: Shape, latest: Round) -> None:
         self.rounds.append(latest)
         if latest.ceiling_s:
-            self.limit_bytes = latest.ceiling_s * self.narrow_bps / 8
+            self.limit_bytes = min(1.5 * self.limit_bytes, latest.ceiling_s * self.narrow_bps / 8)
         if latest.steps is None:
             if self.deliveries[-1].path_loss > _HEAVY_LOSS:
                 self.guess_bps = max(latest.passed_bps, shape.guess_bps / 4)
@@ -99,7 +134,8 @@ class Search:
                 self.bucket_bytes = min(2 * (self.bucket_bytes + shape.queue_bytes), LARGEST_BUCKET_BYTES)
             return
         self.fit = fit_steps([each.steps for each in self.rounds if each.steps], self.narrow_bps)
-        self.guess_bps = max(self.fit.available_bps, self.fit.margin_bps / 2, 0.02 * self.narrow_bps)
+        # A guess that is too high only lengthens the queue. One that is too low wastes the round.
+        self.guess_bps = max(self.fit.available_bps + self.fit.margin_bps / 2, 0.02 * self.narrow_bps)
         self.guess_bps = min(self.guess_bps, 1.2 * self.narrow_bps)
         if latest.free_bytes > shape.credit_bytes + shape.queue_bytes:
             self.bucket_bytes = max(self.bucket_bytes, latest.free_bytes - shape.queue_bytes)
@@ -146,9 +182,12 @@ class Search:
         idle_s = self.meter.overhead_s + (self.rounds[-1].idle_s if self.rounds else 0.0)
         # Small packets resolve a slow link better, but pay more for framing below the IP layer.
         packet_bytes = int(min(self.mtu_bytes, max(load_bytes / 40, 500)))
-        lead_tracers = 8
-        lead_s = min(0.1 * spare_s, lead_tracers * max(3 * 8 * self.mtu_bytes / self.narrow_bps, 0.0004))
+        lead_tracers = 10
+        lead_s = min(0.1 * spare_s, lead_tracers * max(2 * 8 * self.mtu_bytes / self.narrow_bps, 0.0004))
         lead_tracers = int(max(3, min(lead_tracers, lead_s * self.guess_bps / (5 * 8 * MIN_PACKET_BYTES))))
+        queue_bytes = min(self._queue_bytes(), load_bytes / cycles / 3)
+        # With no fit yet, the drain may take many times as long as the guess says.
+        tail = min(3.0 if self.fit else 12.0, 0.25 * spare_s * self.guess_bps / 8 / queue_bytes)
         return Shape(
             guess_bps=self.guess_bps,
             # Faster than this, the probes would queue ahead of the shaper while it still has tokens.
@@ -158,12 +197,12 @@ class Search:
             packet_bytes=packet_bytes,
             cycles=cycles,
             cycle_bytes=load_bytes / cycles,
-            queue_bytes=min(self._queue_bytes(), load_bytes / cycles / 3),
+            queue_bytes=queue_bytes,
             credit_bytes=min(self.bucket_bytes, (idle_s + lead_s) * self.guess_bps / 8),
             bucket_bytes=self.bucket_bytes,
             lead_tracers=lead_tracers,
             lead_s=lead_s,
-            tail=min(max(1.2, spare_s * self.guess_bps / 8 / load_bytes), 2.5 if self.fit else 6.0),
+            tail=max(tail, 1.2),
         )
 
     def _worst_s(self, train: Train, shape: Shape) -> float:
@@ -176,9 +215,8 @@ class Search:
 
 def start_search(source: str, target: str, meter: Meter, mtu_bytes: int, capacity: Capacity) -> Search:
     narrow_bps = capacity.rate_bps or capacity.burst_bps
-    # The burst's rate is above the available bandwidth, and by more the more cross traffic there is.
-    guess_bps = capacity.burst_bps * (1.0 if capacity.lower_bound else 0.8 * capacity.burst_bps / narrow_bps)
-    guess_bps = max(guess_bps, 0.55 * capacity.burst_bps)
+    # The burst's rate is above the available bandwidth.
+    guess_bps = capacity.burst_bps * (1.0 if capacity.lower_bound else 0.75)
     limit_bytes = capacity.queue_bytes or math.inf
     return Search(
         source, target, meter, mtu_bytes, capacity, narrow_bps, guess_bps, capacity.bucket_bytes, limit_bytes

@@ -43,6 +43,11 @@ class Shape:
     tail: float
 
 
+def uneven_gaps(count: int) -> Floats:
+    """Gaps of 1 on average. Steps of the golden ratio keep them out of step with anything periodic."""
+    return 0.5 + np.arange(count, dtype=np.float64) * 0.618034 % 1
+
+
 def build_train(source: str, target: str, shape: Shape) -> tuple[Train, Ints]:
     """The train, and the `Phase` of each packet."""
     guess_bps, packet = shape.guess_bps, shape.packet_bytes
@@ -66,8 +71,7 @@ def build_train(source: str, target: str, shape: Shape) -> tuple[Train, Ints]:
         """The bytes to send at this rate so as to get so far ahead of the path."""
         return ahead_bytes / max(1 - guess_bps / rate_bps, 0.2)
 
-    # Steps of the golden ratio keep the lead out of step with any periodic traffic.
-    uneven = 0.5 + np.arange(shape.lead_tracers) * 0.618034 % 1
+    uneven = uneven_gaps(shape.lead_tracers)
     uneven[-1] = 0  # the last tracer marks the delay at the start of the load
     trace(uneven * shape.lead_s / shape.lead_tracers, Phase.LEAD)
     build_bytes = max(2 * packet, min(to_gain(shape.queue_bytes, build_bps), shape.cycle_bytes))
@@ -77,8 +81,12 @@ def build_train(source: str, target: str, shape: Shape) -> tuple[Train, Ints]:
         load(build_bytes, build_bps, Phase.BUILD)
         load(shape.cycle_bytes - build_bytes, guess_bps, Phase.HOLD)
         pause = _PAUSE if cycle < shape.cycles - 1 else shape.tail
-        tracers = max(3, round(pause * drain_s / tracer_gap_s))
-        trace(np.append(np.full(tracers - 1, tracer_gap_s), 0), Phase.DRAIN)
+        gaps_s = [tracer_gap_s] * 2
+        passed_s = 2 * tracer_gap_s
+        while passed_s < pause * drain_s:  # a drain that is slower than expected needs fewer tracers
+            gaps_s.append(tracer_gap_s * max(1.0, passed_s / (2 * drain_s)))
+            passed_s += gaps_s[-1]
+        trace(np.append(gaps_s, 0), Phase.DRAIN)
         credit_bytes = min(shape.bucket_bytes, (_PAUSE - 1) * shape.queue_bytes)
 
     size_bytes = np.concatenate([sizes for _, sizes, _ in runs]).astype(np.int64)

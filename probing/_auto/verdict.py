@@ -25,8 +25,30 @@ async def auto(network: Network, source: str, target: str, meter: Meter) -> Path
         return PathEstimate(method="auto", warnings=(f"could not tell, because {capacity.failure}",))
     search = start_search(source, target, meter, route.mtu_bytes, capacity)
     await search.run()
-    estimate = _from_fit(search, search.fit) if search.fit else _without_fit(search)
+    fit, share_bps = search.fit, search.share_bps
+    if not share_bps and fit and fit.available_bps - fit.margin_bps < 0.01 * search.narrow_bps:
+        share_bps = search.forced_share_bps
+    if share_bps:
+        estimate = _kept_full(search, share_bps)
+    else:
+        estimate = _from_fit(search, fit) if fit else _without_fit(search)
     return replace(estimate, warnings=(*estimate.warnings, *_cautions(search)))
+
+
+def _kept_full(search: Search, share_bps: float) -> PathEstimate:
+    return PathEstimate(
+        method="auto",
+        available_bps=0.0,
+        available_low_bps=0.0,
+        available_high_bps=0.1 * search.narrow_bps,  # idle time that the tracers could have missed
+        capacity_bps=search.narrow_bps,
+        tight_capacity_bps=search.narrow_bps,
+        share_bps=share_bps,
+        warnings=(
+            "the link is kept full, as by bulk TCP; "
+            f"a new flow would get about {format_rate(share_bps)}, or less among many",
+        ),
+    )
 
 
 def _from_fit(search: Search, fit: Fit) -> PathEstimate:
@@ -76,14 +98,28 @@ def _narrow_link(search: Search, fit: Fit) -> tuple[float, bool]:
 
 def _is_fair(fit: Fit, narrow_bps: float) -> bool:
     """In a queue of its own, a flow waits as if it were alone on a link with the rate that it is given."""
-    alone = fit.capacity_bps < 1.2 * fit.available_bps
+    # With under half of the link, two probes would never leave it side by side to show its rate.
+    alone = fit.capacity_bps < 1.15 * fit.available_bps and fit.available_bps > 0.45 * narrow_bps
     return alone and fit.capacity_bps * (1 + fit.capacity_margin) < 0.9 * narrow_bps
 
 
 def _without_fit(search: Search) -> PathEstimate:
     """No probe met a queue."""
     capacity, rate_limit_bps = search.capacity, search.meter.budget.rate_bps
-    passed_bps = max((each.passed_bps for each in search.rounds), default=0.0)
+    # The longest round is the least likely to have lived on a shaper's bucket.
+    passed_bps = max(search.rounds, key=lambda each: each.free_bytes).passed_bps if search.rounds else 0.0
+    if capacity.held:
+        return PathEstimate(
+            method="auto",
+            available_bps=search.narrow_bps,
+            available_low_bps=0.95 * search.narrow_bps,
+            available_high_bps=1.05 * search.narrow_bps,
+            capacity_bps=search.narrow_bps,
+            tight_capacity_bps=search.narrow_bps,
+            warnings=(
+                "the link slows the sender itself, so bandwidth that others use there is not counted as capacity",
+            ),
+        )
     if search.heavy_losses:
         return PathEstimate(
             method="auto",
@@ -102,7 +138,7 @@ def _without_fit(search: Search) -> PathEstimate:
             capacity_bps=None if capacity.lower_bound else capacity.rate_bps,
             warnings=(f"could not tell the available bandwidth, because {reason}",),
         )
-    least_bps = min(passed_bps or capacity.burst_bps, rate_limit_bps)
+    least_bps = min(passed_bps or capacity.burst_bps, capacity.burst_bps, rate_limit_bps)
     capped = least_bps > 0.9 * rate_limit_bps
     return PathEstimate(
         method="auto",

@@ -1,0 +1,81 @@
+"""Recognising a link that bulk TCP keeps full.
+
+Such flows make way for the probes, so the busy periods show bandwidth to spare where there is none. Two
+things give them away: the link is never idle, and yet it carries half its capacity in probes when asked.
+"""
+
+import math
+
+import numpy as np
+
+from probing._auto.fit import Fit
+from probing._auto.shape import uneven_gaps
+from probing._budget import Meter
+from probing._delivery import Delivery, deliver
+from probing._seam import MIN_PACKET_BYTES, Floats, Train
+
+#: Tracers for a look at the undisturbed link, and the packet times between them.
+_TRACERS, _SPACING = 64, 4
+#: The coherence that is worth that look, and the one that confirms it. A link that is 85% busy gives 0.7.
+SUSPICIOUS, _NEVER_IDLE = 0.75, 0.88
+#: TCP makes way within a few of its round trips, which include up to 100 ms in a full queue.
+_PUSH_S = 0.6
+#: Of the push. Traffic that does not yield, on a link that is three quarters full, lets 0.8 through.
+_CARRIED = 0.9
+
+
+def coherence(arrived_s: Floats, capacity_bps: float, mtu_bytes: int) -> float:
+    """From 0 to 1, how nearly the tracers arrived whole numbers of full packets apart.
+
+    They do so only if the link sends such packets without a pause. The others' MTU may not be ours.
+    """
+    if len(arrived_s) < 6:
+        return 0.0
+    packet_s = 8 * np.linspace(0.94 * mtu_bytes, 1.06 * max(mtu_bytes, 1500), 100) / capacity_bps
+    gap_s = np.diff(arrived_s) - 8 * MIN_PACKET_BYTES / capacity_bps
+    return float(np.cos(2 * math.pi * gap_s / packet_s[:, None]).mean(axis=1).max())
+
+
+async def never_idle(
+    meter: Meter, source: str, target: str, capacity_bps: float, mtu_bytes: int, fit: Fit
+) -> bool:
+    """Whether the link works without a pause, and not because a queue of our making is still draining."""
+    packet_s = 8 * mtu_bytes / capacity_bps
+    length_s = min(_TRACERS * _SPACING * packet_s, (meter.left_s - meter.overhead_s) / 4)
+    count = min(_TRACERS, int(length_s / packet_s))
+    if count < 10:
+        return False
+    offset_s = np.cumsum(uneven_gaps(count)) * length_s / count
+    train = Train(source, target, offset_s, np.full(count, MIN_PACKET_BYTES, dtype=np.int64))
+    if not meter.fits([train]):
+        return False
+    delivery = await deliver(meter, train)
+    falling = -np.polyfit(delivery.sent_s, delivery.queued_s, 1)[0]
+    draining = falling > max(0.03, 0.4 * fit.available_bps / capacity_bps)
+    return not draining and coherence(delivery.arrived_s, capacity_bps, mtu_bytes) > _NEVER_IDLE
+
+
+async def push(meter: Meter, source: str, target: str, capacity_bps: float, mtu_bytes: int) -> float | None:
+    """Send at half the capacity. Returns the share of that which got through in the end, if it could be sent."""
+    rate_bps = capacity_bps / 2
+    # If nothing makes way, the push takes half as long again to pass.
+    length_s = min(
+        _PUSH_S, (meter.left_s - 1.5 * meter.overhead_s) / 2.2, 0.8 * 8 * meter.left_bytes / rate_bps
+    )
+    size_bytes = int(np.clip(length_s * rate_bps / 8 / 30, min(400, mtu_bytes), mtu_bytes))
+    count = int(length_s * rate_bps / 8 / size_bytes)
+    if count < 12:
+        return None
+    train = Train.paced(source, target, rate_bps=rate_bps, count=count, size_bytes=size_bytes)
+    return _carried(await deliver(meter, train)) if meter.fits([train]) else None
+
+
+def made_way(carried: float | None) -> bool:
+    return carried is not None and carried > _CARRIED
+
+
+def _carried(delivery: Delivery) -> float:
+    first = len(delivery.index) // 2
+    arrived = (len(delivery.index) - 1 - first) / (delivery.index[-1] - delivery.index[first])
+    stretch = np.ptp(delivery.arrived_s[first:]) / max(np.ptp(delivery.sent_s[first:]), 1e-9)
+    return float(arrived / max(stretch, 1.0))
