@@ -14,13 +14,16 @@ _Result = TypeVar("_Result")
 
 @asynccontextmanager
 async def open_nursery() -> AsyncIterator[trio.Nursery]:
-    """A nursery that raises a lone exception as itself, so that a caller's plain `except` still works."""
+    """A nursery that raises a lone exception as itself, so that a caller's plain `except` still works.
+
+    Of several errors that are all ours, as when two tasks see one connection break, it raises the first.
+    """
     try:
         async with trio.open_nursery() as nursery:
             yield nursery
     except BaseExceptionGroup as group:
         errors = [error for error in group.exceptions if not isinstance(error, trio.Cancelled)]
-        if len(errors) != 1:
+        if not errors or (errors[1:] and not all(isinstance(error, TightlinkError) for error in errors)):
             raise
         lone = errors[0]
     else:

@@ -33,8 +33,9 @@ class Pacer:
 
     async def warm_up(self) -> None:
         """Start the process now, so that the first train is not late."""
-        async with self._lock:
-            await self._start()
+        if not self._lock.locked():  # or it is there already, and may be busy for seconds
+            async with self._lock:
+                await self._start()
 
     async def send(self, sockets: Sequence[socket.socket], job: pace.Job) -> tuple[bytes, int]:
         async with self._lock:
