@@ -1,17 +1,19 @@
 """A first look at many paths in one round: one short burst on each, in turn.
 
 A burst arrives at a rate between the available bandwidth and the capacity (Dovrolis et al.'s asymptotic
-dispersion rate). So a glance is an optimistic estimate, at a tenth of the cost of a proper one.
+dispersion rate), and its undisturbed gaps show the capacity itself. So a glance is an optimistic estimate,
+at a tenth of the cost of a proper one.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import trio
 
 from probing._capacity import LARGEST_BUCKET_BYTES, read_burst
-from probing._delivery import UnusableRound, read_delivery
+from probing._delivery import Delivery, UnusableRound, read_delivery
 from probing._seam import Network, Train
 
 #: Enough to empty a bucket of a few packets and leave 20 gaps, and few enough for most queues.
@@ -19,6 +21,8 @@ _BURST_BYTES = 39_000
 _DEEP_BYTES = LARGEST_BUCKET_BYTES + _BURST_BYTES
 #: A burst has this much longer than it should need, and then the few ms by which senders are out of step.
 _MARGIN, _GUARD_S = 1.25, 0.004
+#: Gaps shorter than this may be a clump from one interrupt, or a shaper's tokens at wire speed.
+_CLUMP_S = 40e-6
 #: Rounds stay short, so that a caller can stop in time.
 _ROUND_S = 1.0
 
@@ -79,7 +83,21 @@ async def glance(network: Network, looks: Sequence[Look]) -> list[Glance]:
             glances.append(Glance(None, crowded=start_s < busy_until_s))
             continue
         end_s = start_s + float(delivery.arrived_s[-1])
-        seen = read_burst(delivery).capacity
-        glances.append(Glance(seen.burst_bps, seen.bucket_bytes, start_s < busy_until_s or end_s > next_s))
+        crowded = start_s < busy_until_s or end_s > next_s
+        seen, regular_bps = read_burst(delivery).capacity, _regular_bps(delivery)
+        if regular_bps > 1.1 * seen.burst_bps:  # a stall, which can pass for the end of a bucket
+            glances.append(Glance(regular_bps, 0, crowded))
+        else:
+            glances.append(Glance(seen.burst_bps, seen.bucket_bytes, crowded))
         busy_until_s = max(busy_until_s, end_s)
     return glances
+
+
+def _regular_bps(delivery: Delivery) -> float:
+    """The rate at which most of the last packets arrived, which no stall moves. 0 if they do not agree."""
+    gaps_s = np.diff(delivery.arrived_s)[-25:]
+    gaps_s = gaps_s[gaps_s > _CLUMP_S]
+    if len(gaps_s) < 10:
+        return 0.0
+    regular_s = gaps_s[np.abs(gaps_s / np.median(gaps_s) - 1) < 0.15]
+    return 8 * float(delivery.size_bytes[-1] / regular_s.mean()) if 2 * len(regular_s) >= len(gaps_s) else 0.0

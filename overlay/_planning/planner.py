@@ -3,15 +3,15 @@
 import functools
 import math
 import time
-from collections.abc import Collection, Iterable
-from dataclasses import replace
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, replace
 
 import trio
 
 from _tightlink.errors import UsageError
 from overlay._planning.scout import ASSUMED, GLANCE, Scout
+from overlay._planning.shortfall import WHOLE, Carried, explain
 from overlay._planning.sites import Sites
-from overlay._survey.prober import Readings
 from probing._seam import Network
 from selection import Flow, Path, Topology, TreeChoice, pick_tree
 from selection._model import SELF, By, check_by, check_count, check_flow, check_number
@@ -19,13 +19,12 @@ from selection._tree import TOLERANCE
 
 #: Flows that load the source's uplink together. It is given no more children than it was seen to feed.
 _UPLINK_FLOWS = 8
-_UPLINK_PACKETS = 80
-#: A load that loses less than this has come through whole, as far as timing can tell.
-_WHOLE = 0.03
+#: Another try must promise this much more than the best so far: for the slowest receiver, or for the mean.
+_WORTH_SLOWEST, _WORTH_MEAN = 1.05, 1.15
 #: The default time limit: a fixed part, a part for each peer, and round trips for about as many rounds.
 _BASE_S, _PER_PEER_S, _ROUND_TRIPS = 4.0, 0.25, 60
-#: The part of the time that may go on looking for sites.
-_LOOKING = 0.5
+#: The parts of the time after which no more sites are sought, and no more untried edges.
+_LOOKING, _GUESSING = 0.5, 0.8
 
 
 async def plan_tree(
@@ -77,6 +76,29 @@ def _fresh(known: Topology, hosts: set[str], oldest: float) -> Topology:
     return fresh
 
 
+@dataclass(frozen=True)
+class _Trial:
+    """A tree that was loaded."""
+
+    edges: list[Flow]
+    #: What each receiver gets, going by that load.
+    rates_bps: list[float]
+    load: Mapping[Flow, Carried]
+
+    @property
+    def held(self) -> bool:
+        return all(carried.shortfall <= WHOLE for carried in self.load.values())
+
+
+def _beats(rates_bps: Collection[float], others_bps: Collection[float], slowest: float, mean: float) -> bool:
+    """Whether a tree reaches more receivers, or is faster by one of these factors."""
+    if len(rates_bps) != len(others_bps) or not rates_bps:
+        return len(rates_bps) > len(others_bps)
+    if min(rates_bps) > slowest * min(others_bps):
+        return True
+    return min(rates_bps) >= (1 - TOLERANCE) * min(others_bps) and sum(rates_bps) > mean * sum(others_bps)
+
+
 class _Planner:
     def __init__(self, scout: Scout, max_children: int | None, by: By, leaves: set[str]) -> None:
         self._scout = scout
@@ -101,13 +123,25 @@ class _Planner:
         if len(scout.peers) > 1:
             await self._find_sites()
 
-        for step in range(6 * self._steps):
+        best: _Trial | None = None
+        for step in range(8 * self._steps):
             if not self._in_time():
                 break
-            model, tree = await self._pick(guess=step < 4 * self._steps)
-            if (readings := await self._try(model, tree)) is not None:
-                return await self._result(tree, readings)
-        return await self._result((await self._pick(guess=False))[1], {})
+            # Late on, trees are made of known edges only, so that one gets loaded.
+            guess = step < 4 * self._steps and self._in_time(_GUESSING)
+            model, tree = await self._pick(guess=guess)
+            if best and not all(map(scout.usable, best.edges)):
+                best = None
+            if best and not _beats(tree.predicted_bps.values(), best.rates_bps, _WORTH_SLOWEST, _WORTH_MEAN):
+                break
+            if trial := await self._try(model, tree):
+                # A tree that held is surer than one whose rates were worked out from a shortfall.
+                margin = 1 - TOLERANCE if trial.held else 1.0
+                if best is None or _beats(trial.rates_bps, best.rates_bps, margin, margin):
+                    best = trial
+        if best and all(map(scout.usable, best.edges)):
+            return await self._result(best.edges, best.load)
+        return await self._result((await self._pick(guess=False))[1].edges, {})
 
     async def _sites(self) -> Sites:
         scout = self._scout
@@ -150,71 +184,77 @@ class _Planner:
             await self._load_uplink(entrances)
 
     async def _load_uplink(self, peers: list[str]) -> set[str]:
-        scout, speeds_bps = self._scout, self._scout.speeds_bps()
-        if not self._in_time():
-            return set()
-        count = min(len(peers), _UPLINK_FLOWS)
+        count = min(len(peers), _UPLINK_FLOWS) if self._in_time() else 0
         peers = [peers[number * len(peers) // count] for number in range(count)]
-        rates_bps = {(scout.source, peer): speeds_bps.get((scout.source, peer), 0.0) for peer in peers}
-        readings = await scout.load(rates_bps, _UPLINK_PACKETS) or {}
-        scout.uplink_bps = max(scout.uplink_bps, sum(each.delivered_bps for each in readings.values()))
+        await self._scout.load_uplink(peers)
         return set(peers)
 
-    async def _try(self, model: Topology, tree: TreeChoice) -> Readings | None:
-        """What the edges carried, if the tree holds. Otherwise something was learnt, and it is None."""
+    async def _rates_bps(self, edges: list[Flow]) -> tuple[Topology, dict[Flow, float]]:
+        """The model of these edges alone, and their rates in it."""
+        model = await trio.to_thread.run_sync(_only, await self._model(guess=False), edges)
+        tree = await self._best_tree(model)
+        return model, {edge: tree.predicted_bps[edge[1]] for edge in tree.edges}
+
+    async def _try(self, model: Topology, tree: TreeChoice) -> _Trial | None:
+        """Load the tree and learn from it. None if it proved worse than it looked even before that."""
         scout = self._scout
-        if untried := [edge for edge in tree.edges if scout.topology.path(*edge) is None]:
-            await scout.glance(
-                {e: getattr(model.path(*e), "available_bps", None) for e in untried}, self._until_s
-            )
+        guesses_bps = {edge: path.rate_bps() for edge in tree.edges if (path := model.path(*edge))}
+        await scout.glance(guesses_bps, self._until_s)
         if self._by == "capacity":
             await self._measure(tree.edges)
-        model = await self._model(guess=False)
-        now = await self._best_tree(_only(model, tree.edges))
-        if any(
-            now.predicted_bps.get(p, -1) < (1 - TOLERANCE) * rate for p, rate in tree.predicted_bps.items()
-        ):
+        model, rates_bps = await self._rates_bps(tree.edges)
+        if _beats(tree.predicted_bps.values(), rates_bps.values(), _WORTH_SLOWEST, _WORTH_SLOWEST):
+            return None
+        if (load := await scout.load_tree(rates_bps)) is None:
             return None
 
-        rates_bps = {edge: now.predicted_bps[edge[1]] for edge in tree.edges}
-        readings = await scout.load(rates_bps)
-        if readings is None:
+        causes = explain(model, scout.speeds_bps(), load)
+        for path in causes.paths:
+            scout.topology.add_path(path)
+        for link in causes.links:
+            scout.topology.add_bottleneck(link)
+        if len(causes.unexplained) == 1:
+            await self._measure(causes.unexplained)
+        model, rates_bps = await self._rates_bps(tree.edges)
+        still_short = [e for e in causes.unexplained if rates_bps.get(e, 0.0) > load[e].offered_bps]
+        if still_short and self._in_time():
+            await scout.find_collision(model, rates_bps)
+            model, rates_bps = await self._rates_bps(tree.edges)
+        if len(rates_bps) < len(tree.edges):
             return None
-        # Where the receiving host dropped packets, a shortfall says nothing of the network.
-        short = [
-            e for e, each in readings.items() if each.shortfall > _WHOLE and not each.arrivals.host_drops
-        ]
-        if not short or not self._in_time():
-            return readings if not short else None
-        # A glance is optimistic, so the likeliest cause is cross traffic on the edge itself.
-        short.sort(key=lambda edge: -readings[edge].shortfall)
-        if await self._measure(short):
-            return None
-        return None if await scout.find_collision(model, rates_bps) else readings
+        # Whatever the cause, no receiver gets more than came through to it and to those above it.
+        got_bps = {scout.source: math.inf}
+        for edge, rate_bps in rates_bps.items():
+            short = edge in load and load[edge].shortfall > WHOLE
+            got_bps[edge[1]] = min(
+                got_bps[edge[0]], rate_bps, load[edge].delivered_bps if short else math.inf
+            )
+        return _Trial(tree.edges, [got_bps[child] for _, child in tree.edges], load)
 
-    async def _measure(self, edges: Iterable[Flow]) -> bool:
-        """Measure properly those that were only glanced at, and say whether there were any."""
-        due = [edge for edge in edges if not self._scout.measured(edge)]
-        for edge in due:
-            if self._in_time():
+    async def _measure(self, edges: Iterable[Flow]) -> None:
+        """Measure properly those that were only glanced at."""
+        for edge in edges:
+            if self._in_time() and not self._scout.measured(edge):
                 await self._scout.measure(edge)
-        return bool(due)
 
-    async def _result(self, tree: TreeChoice, readings: Readings) -> Topology:
+    async def _result(self, edges: list[Flow], load: Mapping[Flow, Carried]) -> Topology:
         """All that was learnt, in a form that leads `pick_tree` to this tree.
 
         Other glances keep only their upper bound, so that no choice rests on them.
         """
         scout, model = self._scout, await self._model(guess=False)
-        for edge, reading in readings.items():
+        for edge, carried in load.items():
             if (path := model.path(*edge)) and path.method == GLANCE:
-                carried_bps = min(reading.delivered_bps, path.available_bps or 0.0)
-                model.add_path(replace(path, available_low_bps=carried_bps))
+                rate_bps = path.available_bps or 0.0
+                if carried.shortfall > WHOLE:
+                    rate_bps = min(rate_bps, carried.delivered_bps)
+                low_bps = min(rate_bps, carried.delivered_bps)
+                model.add_path(replace(path, available_bps=rate_bps, available_low_bps=low_bps))
         # The source's own paths show what relaying gains.
         sound = [flow for flow in model.flows if scout.measured(flow) or flow[0] == scout.source]
-        result = _only(model, [*tree.edges, *sound])
-        if set((await self._best_tree(result)).edges) != set(tree.edges):
-            result = _only(model, tree.edges)
+        result = _only(model, [*edges, *sound])
+        if set((await self._best_tree(result)).edges) != set(edges):
+            result = _only(model, edges)
         for path in scout.topology.paths:
             if result.path(*path.flow) is None:
                 result.add_path(_as_bound(path) if path.target != scout.source else path)

@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 
+from overlay._planning.shortfall import WHOLE, Carried
 from overlay._survey import check_together, measure_flows
 from overlay._survey.calls import _record_failure
 from overlay._survey.prober import Prober, Readings, duration_s
@@ -20,12 +21,16 @@ GLANCE, ASSUMED = "glance", "assumed"
 _FIRST_BPS = 10e6
 #: A burst this fast may have run on a shaper's tokens, and one that is long enough to tell takes only 10 ms.
 _SUSPECT_BPS = 140e6
+#: With a larger bucket on the path, a short burst may end before the tokens do.
+_LARGE_BUCKET_BYTES = 30_000
 #: What a busy host can pace and receive. A faster flow is loaded at this rate only.
 _FASTEST_LOAD_BPS = 400e6
 #: A load stays this far under its rate, which is about the error of a glance.
 _FILL = 0.97
-#: Packets of the slowest flow in a load: enough to show a shortfall of 3%.
-_LOAD_PACKETS = 200
+#: A load lasts until an overload of this part has emptied the buckets, but no longer than this.
+_OVERLOAD_SEEN, _LONGEST_LOAD_S = 0.08, 0.5
+#: Packets of the slowest flow in a load: enough to show a shortfall of 3%, and to gauge an uplink to 10%.
+_TREE_PACKETS, _UPLINK_PACKETS = 200, 80
 
 
 class Scout:
@@ -37,6 +42,8 @@ class Scout:
         self.uplink_bps = 0.0
         #: What bursts reached, on paths that were then measured properly too.
         self._glanced_bps: dict[Flow, float] = {}
+        #: The largest shaper's bucket seen. Where there is one there are usually more.
+        self._bucket_bytes = 0
         self._peers = peers
         self._prober = Prober(network)
         self.meter = self._prober.meter
@@ -67,7 +74,7 @@ class Scout:
             await self._prober.connect(f for f in flows if f not in self._prober.routes)
         ).items():
             self._fail([flow], error)
-        return [flow for flow in flows if flow in self._prober.routes and self._usable(flow)]
+        return [flow for flow in flows if flow in self._prober.routes and self.usable(flow)]
 
     async def glance(self, expected_bps: Mapping[Flow, float | None], until_s: float) -> None:
         """Look at those of these flows that have not been tried. None is "like the ones before it"."""
@@ -77,13 +84,17 @@ class Scout:
         seen_bps: list[float] = []
         again: set[tuple[Flow, bool]] = set()
         while self.meter.elapsed_s < until_s:
-            waiting = deque(look for look in waiting if self._usable((look.source, look.target)))
+            waiting = deque(look for look in waiting if self.usable((look.source, look.target)))
             if not waiting:
                 return
             # With no idea of the rates, rounds start small: bursts that pile up would overflow a queue.
             batch = list(waiting)[: None if waiting[0].expected_bps else 1 + 3 * len(seen_bps)]
             usual_bps = sorted(seen_bps)[len(seen_bps) // 8] if seen_bps else _FIRST_BPS
-            batch = [replace(look, expected_bps=look.expected_bps or usual_bps) for look in batch]
+            shaped = self._bucket_bytes > _LARGE_BUCKET_BYTES
+            batch = [
+                Look(look.source, look.target, look.expected_bps or usual_bps, look.deep or shaped)
+                for look in batch
+            ]
             try:
                 glances = await glance(self.meter, batch)
             except HostError as error:
@@ -114,17 +125,45 @@ class Scout:
         self.topology.add_path(path)
         self._glanced_bps[flow] = rate_bps
         self._prober.bucket_bytes[flow] = bucket_bytes
+        self._bucket_bytes = max(self._bucket_bytes, bucket_bytes)
 
     async def measure(self, flow: Flow) -> None:
-        if self._usable(flow):
+        if self.usable(flow):
             await measure_flows(self.meter, self.topology, [flow])
-        if not self._usable(flow):
+        if not self.usable(flow):
             self._glanced_bps.pop(flow, None)
         if self.source in self.topology.failures:
             raise HostError(self.source, self.topology.failures[self.source])
 
-    async def load(self, rates_bps: Mapping[Flow, float], packets: int = _LOAD_PACKETS) -> Readings | None:
-        """Send all these flows at once, just under their rates. None if a host or a path failed."""
+    async def load_uplink(self, peers: list[str]) -> None:
+        """Send to these peers at once, to see how much the source can send at least."""
+        speeds_bps = self.speeds_bps()
+        flows = [(self.source, peer) for peer in peers]
+        readings = await self._load({flow: speeds_bps.get(flow, 0.0) for flow in flows}, _UPLINK_PACKETS)
+        self.uplink_bps = max(self.uplink_bps, sum(each.delivered_bps for each in (readings or {}).values()))
+
+    async def load_tree(self, rates_bps: Mapping[Flow, float]) -> dict[Flow, Carried] | None:
+        """What each edge carries when all send at once. None if a host or a path failed.
+
+        A stall anywhere looks like a full link, so a shortfall counts only as far as it comes twice.
+        """
+        load: dict[Flow, Carried] = {}
+        for _ in range(2):
+            if (readings := await self._load(rates_bps, _TREE_PACKETS)) is None:
+                return None
+            for flow, reading in readings.items():
+                # The sender's own stall and the receiver's own drops say nothing of the network.
+                shortfall = reading.shortfall - max(0.0, reading.stall_s - 0.001) / reading.duration_s
+                shortfall = 0.0 if reading.arrivals.host_drops else max(0.0, shortfall)
+                if flow in load:
+                    low, high = sorted((shortfall, load[flow].shortfall))
+                    shortfall = min((low + high) / 2, 1.5 * low)
+                load[flow] = Carried(float(reading.offered_bps), float(shortfall))
+            if all(carried.shortfall <= WHOLE for carried in load.values()):
+                break
+        return load
+
+    async def _load(self, rates_bps: Mapping[Flow, float], packets: int) -> Readings | None:
         rates_bps = {
             flow: min(_FILL * rate, _FASTEST_LOAD_BPS) for flow, rate in rates_bps.items() if rate > 0
         }
@@ -134,7 +173,10 @@ class Scout:
             return {}
         # Flows may reach a link that they share up to one delay apart.
         apart_s = max(self._prober.routes[flow].rtt_s for flow in rates_bps) / 2
-        load_s = max(duration_s(min(rates_bps.values()), packets), min(4 * apart_s, 0.5))
+        # A shaper hides an overload for as long as its tokens make up the difference.
+        slowest_bps = min(rates_bps.values())
+        hidden_s = 8 * self._bucket_bytes / (_OVERLOAD_SEEN * slowest_bps)
+        load_s = max(duration_s(slowest_bps, packets), min(max(4 * apart_s, hidden_s), _LONGEST_LOAD_S))
         try:
             return await self._prober.load(rates_bps, load_s)
         except HostError as error:
@@ -162,7 +204,7 @@ class Scout:
                 self.topology.add_bottleneck(link)
         return True
 
-    def _usable(self, flow: Flow) -> bool:
+    def usable(self, flow: Flow) -> bool:
         path = self.topology.path(*flow)
         blocked = path is not None and path.method != GLANCE and path.rate_bps() is None
         return not blocked and self.topology.failures.keys().isdisjoint(flow)

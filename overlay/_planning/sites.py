@@ -6,8 +6,6 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 
-import networkx as nx
-
 from overlay._planning.scout import ASSUMED, GLANCE
 from selection import Bottleneck, Flow, Path, Topology
 from selection._model import By
@@ -40,10 +38,7 @@ class Sites:
         self._uplink_bps = max([uplink_bps, *(speeds_bps.get((source, peer), 0.0) for peer in peers)])
         self._downlink_bps = max((speeds_bps.get((peer, source), 0.0) for peer in peers), default=0.0)
 
-        graph: nx.Graph[str] = nx.Graph()
-        graph.add_nodes_from([source, *peers])
-        graph.add_edges_from(flow for flow in speeds_bps if source not in flow and self._bypasses(flow))
-        self.sites: list[Site] = [tuple(sorted(hosts)) for hosts in nx.connected_components(graph)]
+        self.sites = self._group()
         self._site = {host: number for number, site in enumerate(self.sites) for host in site}
 
         # The best that was seen out of and into each host: by (host, whether within its site).
@@ -68,16 +63,26 @@ class Sites:
         #: Hosts that failed to reach some other. Two of them are likely to be behind NAT, both.
         self._shy = {host for flow, speed_bps in speeds_bps.items() if not speed_bps for host in flow}
 
-    def _bypasses(self, flow: Flow) -> bool:
+    def _group(self) -> list[Site]:
+        """Join hosts along the fastest paths first, so that a doubtful path is judged against whole sites."""
+        site: dict[str, Site] = {host: (host,) for host in (self._source, *self._peers)}
+        for flow in sorted(self._speeds_bps, key=self._speeds_bps.__getitem__, reverse=True):
+            ours, theirs = site[flow[0]], site[flow[1]]
+            if self._source not in flow and ours != theirs and self._bypasses(flow, ours, theirs):
+                site |= dict.fromkeys(ours + theirs, tuple(sorted(ours + theirs)))
+        return list(dict.fromkeys(site.values()))
+
+    def _bypasses(self, flow: Flow, senders: Site, receivers: Site) -> bool:
         """Whether a path avoids a thin link between the source and its ends, which are then both behind it."""
-        speed_bps = self._speeds_bps[flow] / _FASTER
-        inward_bps = self._speeds_bps.get((self._source, flow[1])) or math.inf
-        outward_bps = self._speeds_bps.get((flow[0], self._source)) or math.inf
+        speeds_bps, source = self._speeds_bps, self._source
+        speed_bps = speeds_bps[flow] / _FASTER
+        inward_bps = max(speeds_bps.get((source, host), 0.0) for host in receivers) or math.inf
+        outward_bps = max(speeds_bps.get((host, source), 0.0) for host in senders) or math.inf
         # To beat the source's own link in one direction proves little: every other host may do so.
         return (
             speed_bps > max(inward_bps, outward_bps)
-            or inward_bps < min(speed_bps, self._uplink_bps / _FASTER)
-            or outward_bps < min(speed_bps, self._downlink_bps / _FASTER)
+            or _FASTER * inward_bps < min(speed_bps, self._uplink_bps)
+            or _FASTER * outward_bps < min(speed_bps, self._downlink_bps)
         )
 
     def guess_bps(self, sender: str, receiver: str) -> float:
