@@ -21,8 +21,7 @@ from overlay._wire.keys import read_key
 from probing._budget import Budget
 from probing._cartouche import SegmentEstimate, measure_segment
 from probing._estimate import PathEstimate
-from probing._measure import DEFAULT, QUICK, measure_path
-from probing._papers import BUDGETS
+from probing._measure import QUICK, measure_path, usual_budget
 from selection import Topology
 from selection._model import SELF, By
 
@@ -70,7 +69,7 @@ class Peer:
         if direction not in ("down", "up"):
             raise UsageError(f'the direction must be "down" or "up", not {direction!r}')
         source, target = (peer, SELF) if direction == "down" else (SELF, peer)
-        usual = QUICK if quick else BUDGETS.get(method, DEFAULT)
+        usual = QUICK if quick else usual_budget(method)
         budget = Budget(
             time_s=usual.time_s if max_time_s is None else max_time_s,
             size_bytes=usual.size_bytes if max_bytes is None else max_bytes,
