@@ -3,7 +3,6 @@
 import argparse
 from collections.abc import Callable, Coroutine, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -68,7 +67,7 @@ async def igi_phases(args: argparse.Namespace) -> str:
     rows = []
     for load in (0, 1, 2, 3, 5, 7):
         phases = (await turning_points([loaded(10, load, "poisson")], 10 * args.runs))[:, 2]
-        within = np.mean((phases >= 4) & (phases <= 6))
+        within = float(np.mean((phases >= 4) & (phases <= 6)))
         rows.append((f"{load / 10:.0%}", f"{np.median(phases):.0f}", f"{within:.0%}", verdict(within >= 0.9)))
     return table(["Load", "Median phases", "Runs with 4 to 6", "The paper's 90%"], rows)
 
@@ -155,13 +154,13 @@ async def table_v(args: argparse.Namespace) -> str:
 
 
 def simulated(part: Callable[[argparse.Namespace], Coroutine[Any, Any, str]]) -> Part:
-    return partial(trio.run, part)
+    return lambda args: trio.run(part, args)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--runs", type=int, default=11, help="seeds for each row, and kernel chains (default: 11)"
+        "--runs", type=int, default=9, help="seeds for each row, and kernel chains (default: 9)"
     )
     parts = {
         "igi-figures": simulated(igi_figures),

@@ -21,30 +21,30 @@ TWENTY_MBPS = (100, 155, 100, 80, 50, 100, 155, 75, 100, 90, 100, 45, 10, 100, 1
 SIXTEEN_FLOWS = CrossTraffic(16 * 32e3, "pareto", size_bytes=512, sources=16, shape=1.2, on_s=0.5, off_s=0.5)
 
 
-async def twenty_links(_: argparse.Namespace) -> str:
-    """Figure 5: 1,000 cartouches as printed, with 40-byte markers."""
+async def twenty_links(args: argparse.Namespace) -> str:
+    """Figure 5: 1,000 cartouches as printed, with 40-byte markers. Each cell counts the runs that match it."""
     links = [Link(mbps * 1e6, 0.002, cross=SIXTEEN_FLOWS) for mbps in TWENTY_MBPS]
     rows = []
-    for dimension, expected in ((1, 38.5), (2, 50.0), (3, 50.0)):
-        network = Simulator.chain(links, hosts={"source": HostClock(min_packet_bytes=40)})
-        meter = Meter(network, Budget(math.inf, 10**9))
+    for dimension, paper_mbps in ((1, 38.5), (2, 50.0), (3, 50.0)):
         shape, ends = Cartouche(dimension, 1500, 40), Ends("source", "target", 10)
-        (markers,) = await send(meter, ends, [shape], repeats=1000, period_s=0.006, max_bytes=math.inf)
-        gaps_s = np.diff(markers.arrived_s)
-        plain, ours = plain_mode(gaps_s[gaps_s > 0]), clean_mode(markers)
-        assert ours is not None
-        plain_mbps, mbps = (shape.gap_bits / mode.gap_s / 1e6 for mode in (plain, ours))
-        shown = f"{plain_mbps:.1f} ({plain.confidence:.0%})", f"{mbps:.1f} ({ours.confidence:.0%})"
-        rows.append((f"r = {dimension}", expected, *shown, verdict(abs(mbps - expected) < 1)))
-    found = await measure_segment(Simulator.chain(links), "source", "target", 1, 10)
-    mbps = (found.capacity_bps or 0) / 1e6
-    met = verdict(abs(mbps - 50) < 1 and not found.lower_bound)
-    rows.append(
-        (f"`segment`, which chose r = {found.dimension}", "", "", f"{mbps:.1f} ({found.confidence:.0%})", met)
-    )
-    return table(
-        ["Cartouche", "Paper (Mb/s)", "Plain mode", "Mode of the least delayed", "Within 1 Mb/s"], rows
-    )
+        matches = np.zeros(2, dtype=int)
+        for seed in range(args.runs):
+            network = Simulator.chain(links, seed=seed, hosts={"source": HostClock(min_packet_bytes=40)})
+            meter = Meter(network, Budget(math.inf, 10**9))
+            (markers,) = await send(meter, ends, [shape], repeats=1000, period_s=0.006, max_bytes=math.inf)
+            gaps_s = np.diff(markers.arrived_s)
+            modes = plain_mode(gaps_s[gaps_s > 0]), clean_mode(markers)
+            matches += [
+                mode is not None and abs(shape.gap_bits / mode.gap_s / 1e6 - paper_mbps) < 1 for mode in modes
+            ]
+        counts = [f"{count} of {args.runs}" for count in matches]
+        rows.append((f"r = {dimension}", paper_mbps, *counts, verdict(matches[1] == args.runs)))
+    right = 0
+    for seed in range(args.runs):
+        found = await measure_segment(Simulator.chain(links, seed=seed), "source", "target", 1, 10)
+        right += not found.lower_bound and abs((found.capacity_bps or 0) - 50e6) < 1e6
+    rows.append(("as `segment` chooses", 50.0, "", f"{right} of {args.runs}", verdict(right == args.runs)))
+    return table(["Cartouche", "Expected (Mb/s)", "Plain mode", "Mode of the least delayed", "Target"], rows)
 
 
 def random_links(rng: np.random.Generator, max_load: float) -> list[Link]:

@@ -35,11 +35,10 @@ def _links(text: str) -> tuple[int, int]:
 
 async def run(args: argparse.Namespace) -> int:
     from overlay import open_peer
-    from probing._cartouche import measure_segment
 
     first, last = args.links
-    async with open_peer(key_file=args.key_file) as me, me._probing() as network:
-        found = await measure_segment(network, "self", args.peer, first, last)
+    async with open_peer(key_file=args.key_file) as me:
+        found = await me.segment(args.peer, first, last)
     if args.json:
         print_json({"source": "self", "target": args.peer, "links": [first, last], **found.to_dict()})
     else:

@@ -52,9 +52,12 @@ class Ramp:
         return bool(np.mean(self.gaps_s < 1.05 * pair_s) >= _LEAST_CLEAN_SHARE)
 
 
-async def scout(meter: Meter, ends: Ends, pair: Cartouche, max_bytes: float) -> Ramp | None:
+async def scout(meter: Meter, ends: Ends, pair: Cartouche, floor_s: float, max_bytes: float) -> Ramp | None:
     pair_bytes = pair.gap_bits // 8
-    pairs = int(min(_BURST_PAIRS[0], max(max_bytes / 2 / pair_bytes, 2)))
+    slowest_s = (
+        max(floor_s, 1e-9) * pair_bytes / pair.marker_bytes
+    )  # for a pair, if the prefix is the path's bottleneck
+    pairs = max(int(min(_BURST_PAIRS[0], max_bytes / 2 / pair_bytes, meter.left_s / 3 / slowest_s)), 2)
     ramp = await _burst(meter, ends, replace(pair, chained=pairs))
     longer = _BURST_PAIRS[1]
     if (

@@ -25,6 +25,7 @@ _PILOT_PROBES, _FULL_PROBES = 12, 250
 _SURE = 0.9  # a pilot round with this confidence is enough
 _MAX_ROUNDS = 8
 _MAX_MODE_OVER_MEAN = 3.0  # cross traffic slows a burst to half on one FIFO link, and to less over several
+_MAX_BOUND_OVER_BURST = 1.5  # a bound further above the long burst's rate was read from a bucket
 _BATCH_GAP_S = 5e-6  # packets of one interrupt are stamped closer than this
 
 
@@ -71,7 +72,9 @@ async def measure_suffix(meter: Meter, ends: Ends, mtu_bytes: int) -> Suffix:
     floor_s = float(np.median(np.diff(arrived_s))) if len(arrived_s) > 1 else 0.0
     gap_s = max(10 * _BATCH_GAP_S, 2 * floor_s)
     count = max(int(0.02 / gap_s), 20)
-    train = Train(ends.source, ends.target, np.arange(count) * gap_s, np.full(count, MIN_PACKET_BYTES))
+    train = Train(
+        ends.source, ends.target, np.arange(count, dtype=np.float64) * gap_s, np.full(count, MIN_PACKET_BYTES)
+    )
     (even,) = await meter.probe([train])
     gaps_s = np.diff(even.arrived_s)
     gaps_s = gaps_s[(np.diff(even.sent_s) > gap_s / 2) & (gaps_s >= 0)]
@@ -84,7 +87,7 @@ async def measure_prefix(meter: Meter, ends: Ends, suffix: Suffix, max_bytes: fl
     """Find the lead-in with a long burst, then time cartouches until their mode is clear."""
     stop_bytes = meter.spent_bytes + min(max_bytes, meter.left_bytes)
     pair = Cartouche(1, suffix.mtu_bytes)
-    ramp = await scout(meter, ends, pair, stop_bytes - meter.spent_bytes)
+    ramp = await scout(meter, ends, pair, suffix.floor_s, stop_bytes - meter.spent_bytes)
     if ramp is None:
         return SegmentEstimate(warnings=("too few markers arrived",))
     best = SegmentEstimate(warnings=("the budget ran out before the cartouches were timed",))
@@ -110,7 +113,9 @@ async def measure_prefix(meter: Meter, ends: Ends, suffix: Suffix, max_bytes: fl
         if best.capacity_bps is None:
             break
         pair_s = pair.gap_bits / best.capacity_bps
-        if not suffix.tick_s and not ramp.keeps_up(max(pair_s, suffix.floor_s)):
+        shown_s = max(pair_s, suffix.floor_s)  # by the long burst, whose every pair ended in a marker
+        too_good = best.lower_bound and shown_s < ramp.pair_s / _MAX_BOUND_OVER_BURST
+        if too_good or not (suffix.tick_s or ramp.keeps_up(shown_s)):
             reason = (
                 "the rate falls later in a long burst: a shaper with a large bucket, or heavy cross traffic"
             )

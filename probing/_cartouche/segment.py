@@ -17,10 +17,12 @@ SEGMENT_BUDGET = Budget(time_s=20.0, size_bytes=10_000_000)
 MAX_LINKS = 255  # the largest hop limit
 
 _DISTINCT = 0.92  # two prefixes closer than this may owe their capacity to the same link
+_AT_FLOOR = 0.97  # half a mode's width: a gap this near that of markers alone may be theirs
+_HOP_GAP_S = 200e-6  # 2.6 Mb/s; a slower link queues a few kilobytes
 _HOP_COPIES = 4  # so that a lost packet is not taken for a longer path
 _TAILGATERS, _PACED_PROBES = 150, 300
 _IDLE = 4  # a probe's period over the time that it keeps the slowest link busy
-_PACING_MARGINS = (1.15, 1.0)  # on the first link's capacity: with room for error where Lemma 3 leaves any
+_PACING_MARGINS = (1.15, 1.0)  # on the first link's capacity: with room for error, and if that fails without
 _LEAST_DELAYS = 3  # so many of the least delays must agree, or no probe found all the queues empty
 
 
@@ -63,7 +65,7 @@ async def _measure(meter: Meter, ends: Ends, first: int, mtu_bytes: int) -> Segm
 async def _path_length(meter: Meter, ends: Ends) -> float:
     """The number of links, or infinity if there are at least as many as we need."""
     limits = np.tile(np.arange(1, ends.egress + 1), _HOP_COPIES)
-    offset_s = np.arange(len(limits)) * 200e-6
+    offset_s = np.arange(len(limits), dtype=np.float64) * _HOP_GAP_S
     (result,) = await meter.probe(
         [Train(ends.source, ends.target, offset_s, np.full_like(limits, MIN_PACKET_BYTES), limits)]
     )
@@ -90,16 +92,26 @@ async def _leave_out_head(
         return whole.as_bound(
             f"cross traffic or rough timing hides the store-and-forward delay of link {first}"
         )
-    shapes = (
-        largest_paced(suffix.mtu_bytes, first, margin * link_bps[0] / head_bps) for margin in _PACING_MARGINS
+    found = whole.as_bound(
+        f"no cartouche can queue at link {first} (Lemma 3): it is much faster than a link before it, "
+        "or a shaper, which adds no store-and-forward delay"
     )
-    shape = next(filter(None, shapes), None)
-    if shape is None:
-        return whole.as_bound(
-            f"no cartouche can queue at link {first} (Lemma 3): it is much faster than a link before it, "
-            "or a shaper, which adds no store-and-forward delay",
-        )
-    period_s = max(period_s, _IDLE * 8 * shape.total_bytes / head_bps)
+    for margin in _PACING_MARGINS:
+        shape = largest_paced(suffix.mtu_bytes, first, margin * link_bps[0] / head_bps)
+        if shape is not None and found.lower_bound:
+            spacing_s = max(period_s, _IDLE * 8 * shape.total_bytes / head_bps)
+            found = await _send_paced(meter, ends, shape, spacing_s, whole, link_bps[0])
+    unseen = ", ".join(str(first + n) for n, bps in enumerate(link_bps) if bps == math.inf)
+    if unseen and found.method == "paced":
+        warning = f"link {unseen} shows no store-and-forward delay, so a slower shaper there would go unseen"
+        return replace(found, warnings=(*found.warnings, warning))
+    return found
+
+
+async def _send_paced(
+    meter: Meter, ends: Ends, shape: Cartouche, period_s: float, whole: SegmentEstimate, first_link_bps: float
+) -> SegmentEstimate:
+    assert whole.capacity_bps is not None
     paced, bare = await send(
         meter,
         ends,
@@ -115,18 +127,12 @@ async def _leave_out_head(
     found = SegmentEstimate(
         capacity_bps=rate_bps, method="paced", dimension=shape.dimension, confidence=mode.confidence
     )
-    if floor.gap_s > _DISTINCT * mode.gap_s:
+    if floor.gap_s > _AT_FLOOR * mode.gap_s:
         bound = found if rate_bps > whole.capacity_bps else whole
         return bound.as_bound("a slow link further on spaces the markers (Corollary 1)")
     # A paced cartouche that worked reads no more than any of its links, and no less than the longer prefix.
-    if not _DISTINCT * whole.capacity_bps < rate_bps < link_bps[0] / _DISTINCT**2:
-        return whole.as_bound(f"the cartouche did not stay behind its pacer up to link {first}")
-    unseen = [str(first + n) for n, bps in enumerate(link_bps) if bps == math.inf]
-    if unseen:
-        warning = (
-            f"link {', '.join(unseen)}: no store-and-forward delay shows, so a shaper there would go unseen"
-        )
-        return replace(found, warnings=(warning,))
+    if not _DISTINCT * whole.capacity_bps < rate_bps < first_link_bps / _DISTINCT**2:
+        return whole.as_bound(f"the cartouche did not stay behind its pacer up to link {shape.pacer_hops}")
     return found
 
 

@@ -27,7 +27,7 @@ class Cartouche:
     """The paper's [a pm {pq}^(r-1) pm]: a pacer if any, then pairs of a magnifier and a small packet.
 
     With `chained` above 1, each closing marker opens another cartouche, and the first ones are the lead-in.
-    With 0 it is a lone [a m], Lai and Baker's tailgating pair.
+    With 0, a pacer and no magnifiers it is [a m], Lai and Baker's tailgating pair.
     """
 
     dimension: int
@@ -125,10 +125,10 @@ async def send(
         Train(ends.source, target, offset_s[mine], sizes[mine], hops[mine] if hops.any() else None)
         for target, mine in groups
     ]
-    sent_s, arrived_s = np.empty(len(sizes)), np.empty(len(sizes))
+    times_s = np.empty((2, len(sizes)))
     for (_, mine), result in zip(groups, await meter.probe(trains), strict=True):
-        sent_s[mine], arrived_s[mine] = result.sent_s, result.arrived_s
-    sent_s, arrived_s = sent_s.reshape(repeats, -1), arrived_s.reshape(repeats, -1)
+        times_s[:, mine] = result.sent_s, result.arrived_s
+    sent_s, arrived_s = times_s.reshape(2, repeats, -1)
     return [
         Markers(sent_s[:, [first]], sent_s[:, first + layout[2]], arrived_s[:, first + layout[2]])
         for first, layout in zip(firsts, layouts, strict=True)

@@ -36,11 +36,26 @@ class Point:
     #: The trains' delay kept rising to their end, so no queue overflowed, as the fluid model assumes.
     rising: bool = True
 
+    @property
+    def ratio(self) -> float:
+        return self.input_bps / self.output_bps
+
 
 def tight_capacity_bps(near: Point, far: Point) -> float | None:
     """Equation 4: the inverse of the slope of r_I / r_O."""
-    rise = far.input_bps / far.output_bps - near.input_bps / near.output_bps
+    rise = far.ratio - near.ratio
     return (far.input_bps - near.input_bps) / rise if rise > 0 else None
+
+
+def _bends(points: list[Point]) -> bool:
+    """Whether a point lies well below the line through the outer two, so that the far one is on a third segment."""
+    if len(points) < 3:
+        return False
+    near, far = points[-1], points[0]
+    line = np.interp(
+        [point.input_bps for point in points], [near.input_bps, far.input_bps], [near.ratio, far.ratio]
+    )
+    return bool((line - [point.ratio for point in points]).max() > _SIGMA / 2)
 
 
 @dataclass
@@ -104,6 +119,10 @@ async def _search(prober: Prober) -> PathEstimate:
     if not warnings:
         try:
             tight_bps = await _tight_capacity(prober, points, bounds.high_bps, count, size_bytes)
+            if _bends(points):
+                warnings.append(
+                    "a second link bends the response curve, so the tight link's capacity may read low"
+                )
         except (BudgetError, UnusableRound) as error:
             warnings.append(f"could not tell the tight link's capacity, because {error}")
     return PathEstimate(
@@ -128,7 +147,7 @@ async def _train_length(prober: Prober, size_bytes: int) -> int:
     count, old_gamma = high, math.inf
     while high - low > shortest / 2:
         fleet = await _send_fleet(prober, prober.adr_bps, count, size_bytes, _LENGTH_TRAINS)
-        gamma = fleet.point.input_bps / fleet.point.output_bps
+        gamma = fleet.point.ratio
         if abs(gamma - old_gamma) <= _SIGMA * gamma or fleet.overloaded > 0.5 or count == high:
             high = count
         else:

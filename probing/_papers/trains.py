@@ -13,6 +13,7 @@ from probing._estimate import PathEstimate
 from probing._seam import MAX_ROUND_PACKETS, MAX_ROUND_S, Arrivals, Floats, Network, Train
 
 _HEAVY_LOSS = 0.1  # pathload's mark of a train that overloaded the path
+_DRAIN = 2  # cross traffic can make a train take about this many times its own length
 _LOAD = 1 / 3  # leaves time for the queue that a train built to drain
 _LEAST_SPARE = 0.25  # of a shaper's rate, which we count on for its bucket to refill
 
@@ -67,9 +68,11 @@ class Prober:
         steps_s = (
             np.repeat([0, 1 / top_bps, 1 / min(rate_bps, top_bps)], [1, lead, count - 1]) * 8 * size_bytes
         )
-        busy_s = max(float(steps_s.sum()), 8 * size_bytes * len(steps_s) / self.capacity_bps)
+        busy_s = max(float(steps_s.sum()), 8 * size_bytes * len(steps_s) / self.adr_bps)
         if busy_s > MAX_ROUND_S or len(steps_s) > MAX_ROUND_PACKETS:
             raise BudgetError("the path is too slow for this method's trains")
+        if _DRAIN * busy_s + meter.overhead_s > meter.left_s:
+            raise BudgetError(f"the budget of {meter.budget.time_s:g} s is spent")
         rest_s = max(busy_s, self.refill_s)
         spare_s = max(busy_s / load - busy_s - rest_s, 0.0)
         waits_s = busy_s + rest_s + np.random.default_rng(meter.rounds).exponential(spare_s, trains)

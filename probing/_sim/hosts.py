@@ -39,7 +39,7 @@ def send_times(clock: HostClock, due_s: Floats, size_bytes: Ints, rng: np.random
     ready_s = due_s[order]
     if clock.jitter_s:
         ready_s = ready_s + rng.exponential(clock.jitter_s, len(order))
-    work_s = size_bytes[order] * (8 / clock.max_rate_bps)
+    work_s = size_bytes[order].astype(np.float64) * (8 / clock.max_rate_bps)
     sent_s = np.empty_like(due_s)
     sent_s[order] = finish_times(ready_s, work_s) - work_s
     return sent_s

@@ -84,7 +84,7 @@ class SimLink:
             arrive_s = np.insert(cross_s, places, arrive_s)
             size_bytes = np.insert(cross_bytes, places, size_bytes)
             flow = np.insert(np.full(len(cross_s), _CROSS_FLOW), places, flow) if self.link.fair else flow
-        work_s = size_bytes * self._byte_s
+        work_s = size_bytes.astype(np.float64) * self._byte_s
         if self.link.fair and flow.min() != flow.max():
             paid_s = queues.fair(arrive_s, work_s, flow, busy_s, self._limit_s, self._credit_s)
         else:

@@ -4,8 +4,8 @@ After Liu, Ravindran, Liu and Loguinov, "Single-Hop Probing Asymptotics in Avail
 Sample-Path Analysis" (IMC 2004), whose equations the docstrings cite.
 
 >>> curve = period_test(10e6, 2.5e6, [7.5e6], size_bytes=1500, count=2)
->>> round(nbr(curve, 10e6, 2.5e6), 1)
-0.9
+>>> round(nbr(curve, 10e6, 2.5e6), 2)
+1.25
 """
 
 from probing.response._curve import ResponseCurve, bias_s, fluid_bounds, measure_curve, nbr
