@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from probing._seam import MAX_ROUND_PACKETS, MIN_PACKET_BYTES, Arrivals, Floats, Route, Train
+from probing._seam import MAX_ROUND_PACKETS, MIN_PACKET_BYTES, Arrivals, Floats, Ints, Route, Train
 
 Flow = tuple[str, str]
 
@@ -18,6 +18,8 @@ Flow = tuple[str, str]
 _LEAD_S = 0.006
 #: When a sentinel sends, as parts of the lead and of the load. Ten packets, so that a dozen sentinels are no load.
 _BEFORE, _DURING = np.linspace(0, 0.75, 4), np.linspace(0.62, 0.87, 6)
+#: A sender that falls this far behind at once has stalled. Pacing by sleep alone is out by less.
+_STALL_S = 0.0007
 #: A slow flow sends smaller packets sooner than fewer than this.
 _FEWEST_PACKETS = 24
 #: The head of a load is left out of rates: small token buckets empty and late senders join during it.
@@ -43,8 +45,8 @@ class Reading:
     delivered_bps: float
     #: How much longer its packets took late in the load than at their quickest.
     rise_s: float
-    #: The longest time for which the sender fell behind its schedule.
-    stall_s: float
+    #: The part of the load during which the sender kept to its schedule.
+    steady: float
     duration_s: float
     arrivals: Arrivals
 
@@ -90,34 +92,58 @@ def _loaded(flow: Flow, load: Load, mtu_bytes: int, start_s: float, phase: float
 def read(arrivals: Arrivals, load: Load) -> Reading:
     """The rate and the delay of one train from `joint_trains`. A sentinel's rates are 0."""
     train = arrivals.train
-    late_s = arrivals.sent_s - train.offset_s
-    delay_s = arrivals.arrived_s - arrivals.sent_s
-    if (train.source, train.target) not in load.rates_bps:
-        rise_s = _rise_s(delay_s, delay_s[len(_BEFORE) :])
-        return Reading(0.0, 0.0, rise_s, float(np.ptp(late_s)), load.duration_s, arrivals)
+    all_delay_s = arrivals.arrived_s - arrivals.sent_s
+    rate_bps = load.rates_bps.get((train.source, train.target))
+    if rate_bps is None:
+        return Reading(
+            0.0, 0.0, _rise_s(all_delay_s, all_delay_s[len(_BEFORE) :]), 1.0, load.duration_s, arrivals
+        )
 
-    paced = slice(
-        int(np.searchsorted(train.offset_s, train.offset_s[0], side="right")), None
-    )  # not the primer
+    paced = train.offset_s > train.offset_s[0]  # not the primer
     due_s, sent_s = train.offset_s[paced] - train.offset_s[0], arrivals.sent_s[paced] - arrivals.sent_s[0]
-    base_s = np.fmin.reduce(delay_s)
-    late_s, delay_s = late_s[paced], delay_s[paced]
-    offered_bps = load.rates_bps[train.source, train.target] / (1 + max(0.0, _growth(due_s, late_s)))
-    in_step = (due_s >= _DURING[0] * load.duration_s) & (due_s <= (_DURING[-1] + 0.04) * load.duration_s)
-    rise_s = _rise_s(np.append(delay_s, base_s), delay_s[in_step])
+    delay_s, late_s = all_delay_s[paced], sent_s - due_s
+    with_sentinels = (due_s >= _DURING[0] * load.duration_s) & (
+        due_s <= (_DURING[-1] + 0.04) * load.duration_s
+    )
+    rise_s = _rise_s(all_delay_s, delay_s[with_sentinels])
+    runs = _steady_runs(late_s)
+    offered_bps = rate_bps / (1 + max(0.0, _growth(due_s, late_s, runs)))
 
-    arrived = np.flatnonzero(np.isfinite(delay_s))
     # Once the load ends, a fair queue gives the flows with a backlog more than they had. Only the time before
     # that counts, so a packet is placed by when it left the queues.
-    left_s = sent_s[arrived] + delay_s[arrived] - np.fmin.reduce(delay_s)
-    during = arrived[(left_s >= _HEAD * sent_s[-1]) & (left_s <= sent_s[-1])]
-    during = during if len(during) >= 4 else arrived
-    if len(during) >= 4:
-        passed = len(during) / (during[-1] - during[0] + 1)
-        kept = passed / max(1 + _growth(sent_s[during], delay_s[during]), 0.5)
+    left_s = sent_s + delay_s - np.fmin.reduce(delay_s)
+    during = (left_s >= _HEAD * sent_s[-1]) & (left_s <= sent_s[-1])
+    counted = np.flatnonzero(during if during.sum() >= 4 else np.isfinite(delay_s))
+    if len(counted) >= 4:
+        passed = len(counted) / (counted[-1] - counted[0] + 1)
+        kept = passed / max(
+            1 + _growth(sent_s, delay_s, [np.intersect1d(run, counted) for run in runs]), 0.95
+        )
     else:
-        kept = len(during) / len(delay_s)
-    return Reading(offered_bps, offered_bps * kept, rise_s, float(np.ptp(late_s)), load.duration_s, arrivals)
+        kept = len(counted) / len(delay_s)
+    steady = sum(map(len, runs)) / len(late_s)
+    return Reading(offered_bps, offered_bps * kept, rise_s, steady, load.duration_s, arrivals)
+
+
+def primer_queue_s(arrivals: Arrivals) -> float:
+    """How long a queue the primer left behind. None to speak of, if there was a token bucket to take it."""
+    primer = arrivals.train.offset_s == arrivals.train.offset_s[0]
+    delay_s = (arrivals.arrived_s - arrivals.sent_s)[primer]
+    return _rise_s(delay_s, delay_s[-3:])
+
+
+def _steady_runs(late_s: Floats) -> list[Ints]:
+    """The stretches between a sender's stalls, without the packets by which it caught up after each.
+
+    A stall drains the queues and catching up fills them, and neither says anything of the network.
+    """
+    jumps_s = np.diff(late_s)
+    stalls = np.flatnonzero(jumps_s > _STALL_S + max(0.0, float(np.median(jumps_s)))) + 1
+    runs = []
+    for run in np.split(np.arange(len(late_s)), stalls):
+        run = run[np.argmax(late_s[run] <= late_s[run].min() + _STALL_S / 2) :]
+        runs += [run] if len(run) >= 4 else []
+    return runs
 
 
 def _rise_s(all_s: Floats, loaded_s: Floats) -> float:
@@ -126,11 +152,15 @@ def _rise_s(all_s: Floats, loaded_s: Floats) -> float:
     return float(loaded_s[len(loaded_s) // 3] - np.fmin.reduce(all_s)) if len(loaded_s) else 0.0
 
 
-def _growth(time_s: Floats, delay_s: Floats) -> float:
-    """Seconds of delay gained each second.
+def _growth(time_s: Floats, delay_s: Floats, runs: list[Ints]) -> float:
+    """Seconds of delay gained each second, over these runs of packets or, if all are too short, over all.
 
     A queue is a random walk, whose drift is best told from its two ends. Medians guard those from jitter.
     """
-    end = max(2, len(time_s) // 8)
-    span_s = float(np.median(time_s[-end:]) - np.median(time_s[:end]))
-    return float(np.median(delay_s[-end:]) - np.median(delay_s[:end])) / span_s if span_s > 0 else 0.0
+    gained_s = span_s = 0.0
+    for run in [run for run in runs if len(run) >= 4] or [np.flatnonzero(np.isfinite(delay_s))]:
+        ends = max(2, len(run) // 8)
+        first, last = run[:ends], run[-ends:]
+        gained_s += float(np.median(delay_s[last]) - np.median(delay_s[first]))
+        span_s += float(np.median(time_s[last]) - np.median(time_s[first]))
+    return gained_s / span_s if span_s > 0 else 0.0

@@ -27,7 +27,7 @@ def by_delay(rates_bps: Rates, readings: Readings) -> Crowd | None:
     # The highest may have a queue of its own on top. A shared queue delays at least two, and one of the loaded.
     rises_s = sorted((reading.rise_s for reading in readings.values()), reverse=True)
     level_s = min(rises_s[1], max(readings[flow].rise_s for flow in rates_bps)) if len(rises_s) > 1 else 0.0
-    if level_s < _QUEUE_S:
+    if level_s < max(_QUEUE_S, 0.03 * next(iter(readings.values())).duration_s):
         return None
     flows = frozenset(flow for flow, reading in readings.items() if reading.rise_s > 0.65 * level_s)
     loaded = sorted(flows & rates_bps.keys(), key=lambda flow: (rates_bps[flow], flow))
@@ -77,16 +77,29 @@ class Turns:
             and readings[flow].shortfall > 0.25 * readings[slowest].shortfall
         ]
         members = proven.union(held)
+        base = dict(rates_bps)
+        others = sorted(base.keys() - members, key=lambda flow: (base[flow], flow))
+        if not others:
+            return members
         before_bps = delivered_bps(readings, held)
         missing_bps = offered_bps(readings, held) - before_bps
-        base = dict(rates_bps)
-        for flow in sorted(base.keys() - members, key=lambda flow: (base[flow], flow)):
+        if len(others) > 1 and not await self._moves(
+            held, {flow: base[flow] for flow in held}, before_bps, missing_bps
+        ):
+            return members  # they are as slow without the others
+        doubtful = set()
+        for flow in reversed(others):
             without = {other: rate_bps for other, rate_bps in base.items() if other != flow}
             gain_bps = min(0.7 * readings[flow].delivered_bps, missing_bps)
-            if await self._moves(held, without, before_bps, gain_bps):
+            if gain_bps < 0.3 * missing_bps:
+                doubtful.add(flow)  # too small to tell this way
+            elif await self._moves(held, without, before_bps, gain_bps):
                 members |= {flow}
             else:
                 base = without
+        if len(members) == 1 and len(doubtful) > 1:  # then it took many small flows to fill the link
+            self._sure = False
+            return members | doubtful
         return members
 
     async def _among_others(
@@ -104,7 +117,7 @@ class Turns:
             return frozenset(found)
 
         # Few, fast flows that just fill the link leave the most for a newcomer to take.
-        base = model.fill(model.fastest_first(members), 1.02 * reach_bps, beyond=model.around(members))
+        base = model.fill(members, 1.02 * reach_bps)
         watched = list(base)
         readings = await self._prober.load(base, duration_s(reach_bps, 2 * _TRIAL_PACKETS))
         before_bps = delivered_bps(readings, watched)
@@ -139,6 +152,8 @@ class Turns:
     ) -> bool:
         """Whether these rates change what the `watched` flows get by about `change_bps`, or hardly at all."""
         load_s = duration_s(before_bps, _TRIAL_PACKETS)
+        # Noise falls with the root of the length. The change should be four times the noise.
+        load_s *= min(max((4 * self._model.noise_bps(watched, load_s) / change_bps) ** 2, 1.0), 2.0)
         scale_bps = max(abs(change_bps), 0.05 * before_bps) * (1 if change_bps > 0 else -1)
         newcomers = [flow for flow in rates_bps if flow not in watched]
         total = 0.0

@@ -25,7 +25,7 @@ _CARTOUCHE_BUDGET = Budget(time_s=1.0, size_bytes=450_000)
 @dataclass(frozen=True)
 class Found:
     link: Bottleneck
-    #: Its flows were seen to pass through one queue, and not merely to slow down at the same time.
+    #: One flow filled it while others listened, so it cannot be two queues that filled at the same time.
     proven: bool
 
 
@@ -83,10 +83,19 @@ class LinkFinder:
                 crowd = await Turns(self._prober, self._model).crowd(slowed[0], trial, again, candidates)
             if crowd is None or not (slowed or again[suspects[0]].shortfall > 0.02):
                 continue
-            if len(crowd.flows) > 1:
+            if len(crowd.flows) == 1:
+                self._lower_path(slowed[0], again)
+                break
+            # A link carries at least what any one of its flows got alone. If it seems not to, or if other flows
+            # were slowed too, then a second queue had a hand in this round.
+            reach_bps = delivered_bps(again, crowd.flows & trial.keys())
+            alone_bps = max(usable_bps(self._model.paths[flow]) for flow in crowd.flows)
+            if reach_bps > 0.85 * alone_bps and all(
+                again[f].shortfall < 0.1 for f in trial.keys() - crowd.flows
+            ):
                 return await self._gauge(crowd, trial, again)
-            self._lower_path(slowed[0], again)
-            break
+            guess = Bottleneck(crowd.flows, None, max(1.15 * reach_bps, alone_bps), sure=crowd.sure)
+            return await self.revisit(guess, candidates if crowd.fifo else (), gauge=True)
         return None
 
     async def revisit(self, link: Bottleneck, candidates: Collection[Flow], *, gauge: bool) -> Found | None:
@@ -96,12 +105,17 @@ class LinkFinder:
         """
         model, reach_bps = self._model, usable_bps(link)
         known = model.fastest_first(link.flows)
-        rates_bps = model.fill(known, _OVERLOAD * reach_bps, beyond=model.around(link.flows))
-        _stagger(rates_bps, reach_bps)
         listeners = [*known, *candidates] if gauge else [*known[-1:], *candidates]
-        readings = await self._prober.load(rates_bps, duration_s(reach_bps, _PACKETS), listeners)
-        slowed = self.suspects(rates_bps, readings)
-        if not slowed:
+        for _ in range(3):
+            rates_bps = model.fill(link.flows, _OVERLOAD * reach_bps)
+            _stagger(rates_bps, reach_bps)
+            readings = await self._prober.load(rates_bps, duration_s(reach_bps, _PACKETS), listeners)
+            if slowed := self.suspects(rates_bps, readings):
+                break
+            if sum(rates_bps.values()) < 1.15 * reach_bps:
+                return None
+            reach_bps = sum(rates_bps.values())  # it has more room than it had
+        else:
             return None
         crowd = by_delay(rates_bps, readings)
         if crowd is None:
@@ -136,12 +150,15 @@ class LinkFinder:
         capacity_bps = max(floor_bps, seen_bps or 0.0)
 
         async def offer(rate_bps: float) -> tuple[float, float]:
-            rates = model.fill(model.fastest_first(crowd.flows), rate_bps, beyond=model.around(crowd.flows))
+            rates = model.fill(crowd.flows, rate_bps)
             readings = await self._prober.load(rates, duration_s(rate_bps, _PACKETS))
             return offered_bps(readings, rates), delivered_bps(readings, rates)
 
         free_bps = await close_in(offer, capacity_bps, offered, delivered)
-        filled_alone = any(usable_bps(model.paths[flow]) > 0.9 * free_bps for flow in crowd.flows)
+        alone_bps = max(usable_bps(model.paths[flow]) for flow in crowd.flows)
+        filled_alone = alone_bps > 0.9 * free_bps
+        if free_bps < alone_bps < 1.3 * free_bps:  # that flow's path is one more measurement of this link
+            free_bps = (2 * free_bps + alone_bps) / 3
         link = Bottleneck(
             crowd.flows,
             capacity_bps,
@@ -152,7 +169,7 @@ class LinkFinder:
             method="joint",
             measured_at=time.time(),
         )
-        return Found(link, proven=seen_bps is not None and len(loaded) > 1)
+        return Found(link, proven=False)
 
     async def _cartouche_bps(self, flows: Flows, delivered: float) -> float | None:
         """The capacity of a FIFO link near one sender, whose packets' spacing no single receiver sees."""

@@ -46,27 +46,36 @@ class Model:
     def record(self, flows: Flows) -> Path | Bottleneck:
         return self.links[flows] if flows in self.links else self.paths[min(flows)]
 
-    def fill(
-        self, flows: Iterable[Flow], total_bps: float = math.inf, *, beyond: Iterable[Flows] = ()
-    ) -> dict[Flow, float]:
-        """Rates up to `total_bps` that overload nothing but the links `beyond`. Earlier flows are served first."""
-        spare_bps = {flows: usable_bps(link) for flows, link in self.links.items()}
-        for members in beyond:
-            spare_bps.pop(members, None)
-        rates_bps: dict[Flow, float] = {}
-        for flow in flows:
-            alone_bps = usable_bps(self.paths[flow])
-            crossed = [members for members in spare_bps if flow in members]
-            rate_bps = min(alone_bps, total_bps, *(spare_bps[members] for members in crossed))
-            if rate_bps < 0.08 * min(alone_bps, sum(rates_bps.values())):  # crumbs show nothing
-                continue
-            rates_bps[flow] = rate_bps
-            total_bps -= rate_bps
-            for members in crossed:
-                spare_bps[members] -= rate_bps
-            if total_bps <= 0:
-                break
+    def fill(self, flows: Flows, total_bps: float) -> dict[Flow, float]:
+        """Rates of up to `total_bps` in all, on as few of the flows as will do, that overload nothing within them.
+
+        Links around all of the flows are no limit. Where there is a choice, nothing within is loaded to the brim.
+        """
+        for part in (0.85, 1.0):
+            spare_bps = {m: part * usable_bps(link) for m, link in self.links.items() if not flows <= m}
+            rates_bps: dict[Flow, float] = {}
+            left_bps = total_bps
+            for flow in self.fastest_first(flows):
+                crossed = [members for members in spare_bps if flow in members]
+                alone_bps = part * usable_bps(self.paths[flow])
+                rate_bps = min(alone_bps, left_bps, *(spare_bps[members] for members in crossed))
+                if rate_bps <= 0.05 * min(alone_bps, total_bps):  # crumbs show nothing
+                    continue
+                rates_bps[flow] = rate_bps
+                left_bps -= rate_bps
+                for members in crossed:
+                    spare_bps[members] -= rate_bps
+                if left_bps < 0.02 * total_bps:
+                    return rates_bps
         return rates_bps
+
+    def noise_bps(self, flows: Iterable[Flow], duration_s: float) -> float:
+        """How far cross traffic on their paths moves what these flows get, when they take all that they can."""
+        paths = [self.paths[flow] for flow in flows]
+        rates_bps = [
+            (max(path.capacity_bps or 0.0, usable_bps(path)), path.available_bps or 0.0) for path in paths
+        ]
+        return max(capacity * cross_noise(capacity, free, duration_s) for capacity, free in rates_bps)
 
     def surprise(self, flow: Flow, reading: Reading) -> float:
         """By how many standard deviations a flow fell short of what its own path would deliver."""

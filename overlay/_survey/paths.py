@@ -4,10 +4,11 @@ import time
 from collections.abc import Awaitable, Callable, Collection
 
 from overlay._survey.crowd import Crowd, by_delay
-from overlay._survey.prober import Prober, duration_s
+from overlay._survey.prober import SMALL_BUCKET_BYTES, Prober, duration_s
 from probing._budget import Budget, BudgetError, Meter
 from probing._capacity import measure_capacity
 from probing._errors import HostError
+from probing._joint import primer_queue_s
 from probing._joint_rates import available_bps, cross_noise
 from selection import Flow, Path
 
@@ -38,23 +39,29 @@ async def measure_alone(
     if capacity.rate_bps is None:
         raise HostError(source, f"too few probes get through from {source} to {target}", target)
     prober.bucket_bytes[flow] = capacity.bucket_bytes
-    load_s = duration_s(capacity.rate_bps, _PACKETS)
+    capacity_bps = capacity.rate_bps
+    for _ in range(3):
+        load_s, rates_bps = duration_s(capacity_bps, _PACKETS), {flow: _OVERLOAD * capacity_bps}
+        readings = await prober.load(rates_bps, load_s, sentinels)
+        offered_bps, delivered_bps = readings[flow].offered_bps, readings[flow].delivered_bps
+        lower_bound = delivered_bps > (1 - _WHOLE) * offered_bps
+        queued_bytes = int(primer_queue_s(readings[flow].arrivals) * delivered_bps / 8)
+        if queued_bytes > SMALL_BUCKET_BYTES:  # the bucket is smaller than it seemed, or not there
+            prober.bucket_bytes[flow] -= queued_bytes + SMALL_BUCKET_BYTES // 2
+            continue
+        if not lower_bound or capacity.lower_bound or offered_bps < 0.9 * rates_bps[flow]:
+            break
+        capacity_bps = 1.25 * delivered_bps  # the bursts read too low, and the sender has more to give
+    capacity_bps = delivered_bps if lower_bound else max(capacity_bps, delivered_bps)
 
     async def offer(rate_bps: float) -> tuple[float, float]:
         reading = (await prober.load({flow: rate_bps}, load_s))[flow]
         return reading.offered_bps, reading.delivered_bps
 
-    rates_bps = {flow: _OVERLOAD * capacity.rate_bps}
-    readings = await prober.load(rates_bps, load_s, sentinels)
-    offered_bps, delivered_bps = readings[flow].offered_bps, readings[flow].delivered_bps
     crowd = by_delay(rates_bps, readings)
     if crowd and sorted(readings[other].rise_s for other in crowd.flows)[-2] < 0.8 * readings[flow].rise_s:
         crowd = None  # part of the queue was the flow's own, so the path's rates are not the link's
-    capacity_bps = max(capacity.rate_bps, delivered_bps)
-    if delivered_bps > (1 - _WHOLE) * offered_bps:  # the sender gave out before the path did
-        free_bps, lower_bound = delivered_bps, True
-    else:
-        free_bps, lower_bound = await close_in(offer, capacity_bps, offered_bps, delivered_bps), False
+    free_bps = await close_in(offer, capacity_bps, offered_bps, delivered_bps)
     # 1.645 standard deviations make a 90% interval; the floor is timer jitter.
     error_bps = capacity_bps * max(1.645 * cross_noise(capacity_bps, free_bps, load_s), _WHOLE)
     path = Path(

@@ -19,7 +19,7 @@ Readings = dict[Flow, Reading]
 #: A shorter load drowns in the few ms by which senders are out of step. A longer one makes slow links dear.
 _SHORTEST_S, _LONGEST_S = 0.03, 0.3
 #: A token bucket up to this size empties within the head of a load, which no rate counts.
-_SMALL_BUCKET_BYTES = 9_000
+SMALL_BUCKET_BYTES = 9_000
 #: These add up to 4 Mb/s over the shortest load.
 MOST_SENTINELS = 24
 _JITTER_S = 0.0005
@@ -59,7 +59,7 @@ class Prober:
         duration_s = max(duration_s, self.shortest_s)
         shaped = max(rates_bps, key=lambda flow: self.bucket_bytes.get(flow, 0))
         bucket_bytes = self.bucket_bytes.get(shaped, 0)
-        primer = {shaped: bucket_bytes} if bucket_bytes > _SMALL_BUCKET_BYTES else {}
+        primer = {shaped: bucket_bytes} if bucket_bytes > SMALL_BUCKET_BYTES else {}
         listeners = [flow for flow in dict.fromkeys(sentinels) if flow not in rates_bps]
         readings = await self._round(Load(rates_bps, duration_s, listeners[:MOST_SENTINELS], primer))
         first_s = max(readings[flow].rise_s for flow in rates_bps)
@@ -98,6 +98,4 @@ def delivered_bps(readings: Readings, flows: Iterable[Flow]) -> float:
 
 
 def _spoilt(reading: Reading) -> bool:
-    # A sender that catches up after a stall sends a burst, and the queue from it looks like overload.
-    stalled = reading.stall_s > max(0.003, 0.08 * reading.duration_s)
-    return stalled or reading.arrivals.host_drops > 0 or reading.delivered_bps == 0
+    return reading.steady < 0.5 or reading.arrivals.host_drops > 0 or reading.delivered_bps == 0

@@ -15,7 +15,7 @@ _PACKETS = 220
 #: Loads side by side use at most this part of any link that they share.
 _ELBOW_ROOM = 0.75
 #: A link whose branches can offer this many times its rate is no accident of noise.
-_CLEAR_MARGIN = 1.6
+_CLEAR_MARGIN = 1.5
 
 _Record = TypeVar("_Record", Path, Bottleneck)
 
@@ -72,7 +72,7 @@ async def _side_by_side(
             continue
         fastest = model.fastest_first(members)
         alone = len(members) == 1 or usable_bps(model.paths[fastest[0]]) > 0.9 * rate_bps
-        loads[members] = {fastest[0]: rate_bps} if alone else model.fill(fastest, rate_bps, beyond=around)
+        loads[members] = {fastest[0]: rate_bps} if alone else model.fill(members, rate_bps)
         taken |= members
         most_bps -= rate_bps
         for link in outer:
@@ -93,21 +93,31 @@ async def holds_up(prober: Prober, model: Model, members: Flows) -> bool:
     link = model.links[members]
     reach_bps = usable_bps(link)
     branches = model.branches(members)
-    if sum(branch.rate_bps for branch in branches) > _CLEAR_MARGIN * reach_bps:
+    clear = sum(branch.rate_bps for branch in branches) > _CLEAR_MARGIN * reach_bps
+    if clear and link.sure and sum(len(branch.flows) > 1 for branch in branches) < 2:
         return True
     safe_bps = [room_bps(model.record(branch.flows)) for branch in branches]
     if sum(safe_bps) < 1.02 * reach_bps:
         return False
     scale = min(1.0, 1.25 * reach_bps / sum(safe_bps))
-    rates_bps: dict[Flow, float] = {}
-    for branch, rate_bps in zip(branches, safe_bps, strict=True):
-        rates_bps |= model.fill(
-            model.fastest_first(branch.flows), scale * rate_bps, beyond=model.around(members)
-        )
-    readings = await prober.load(rates_bps, duration_s(reach_bps, 2 * _PACKETS))
+    loads = [
+        model.fill(branch.flows, scale * rate_bps)
+        for branch, rate_bps in zip(branches, safe_bps, strict=True)
+    ]
+    rates_bps = {flow: load[flow] for load in loads for flow in load}
+    load_s = duration_s(reach_bps, _PACKETS if clear else 2 * _PACKETS)
+    readings = await prober.load(rates_bps, load_s)
     offered = offered_bps(readings, rates_bps)
-    expected = expected_shortfall(link.capacity_bps or reach_bps, reach_bps, offered)
-    return 1 - delivered_bps(readings, rates_bps) / offered > max(0.45 * expected, 0.012)
+    least = max(0.45 * expected_shortfall(link.capacity_bps or reach_bps, reach_bps, offered), 0.012)
+    # Either kind of queue slows the fastest flow, and that flow must do better when the other branches rest.
+    fastest = max(rates_bps, key=rates_bps.__getitem__)
+    if min(1 - delivered_bps(readings, rates_bps) / offered, readings[fastest].shortfall) < least:
+        return False
+    own = next(load for load in loads if fastest in load)
+    if readings[fastest].shortfall * rates_bps[fastest] > 4 * model.noise_bps(own, load_s):
+        return True
+    control = await prober.load(own, load_s)
+    return readings[fastest].shortfall - control[fastest].shortfall > least
 
 
 async def settle(model: Model) -> None:

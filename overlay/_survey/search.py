@@ -10,7 +10,7 @@ import trio
 from overlay._survey.crowd import Crowd
 from overlay._survey.links import Found, LinkFinder
 from overlay._survey.model import NEAR, Branch, Flows, Model, room_bps, usable_bps
-from overlay._survey.prober import MOST_SENTINELS, Prober, duration_s
+from overlay._survey.prober import MOST_SENTINELS, Prober, delivered_bps, duration_s
 from overlay._survey.review import holds_up, settle, sharpen
 from selection import Bottleneck, Flow
 
@@ -50,6 +50,7 @@ class Search:
         #: How often two branches have come through a load together.
         self._met: defaultdict[Flows, Counter[Flows]] = defaultdict(Counter)
         self._rounds: Counter[Flows] = Counter()
+        self._excused: set[Flow] = set()
         self._passed_bps = 0.0
 
     async def run(self) -> None:
@@ -72,9 +73,9 @@ class Search:
         while nodes := [node for node in self._nodes() if node not in self._done]:
             for node in nodes:
                 await trio.lowlevel.checkpoint()
-                # Whatever it costs, the flows are loaded together until some link holds them back.
+                # The outermost links matter most, so the search for them may overdraw.
                 needed = looks == 1 and node not in self._model.links
-                paid = needed or self._prober.meter.spent_bytes < until_bytes
+                paid = self._prober.meter.spent_bytes < (2 if needed else 1) * until_bytes
                 if not (paid and await self._look(node, looks)):
                     self._done.add(node)
 
@@ -172,15 +173,17 @@ class Search:
         rates_bps: dict[Flow, float] = {}
         scale = min(1.0, limit_bps / sum(branch.rate_bps for branch in group))
         for branch in group:
-            rates_bps |= model.fill(model.fastest_first(branch.flows), scale * branch.rate_bps)
+            rates_bps |= model.fill(branch.flows, scale * branch.rate_bps)
         load_s = duration_s(max(branch.rate_bps for branch in group), _PACKETS * looks)
         readings = await self._prober.load(rates_bps, load_s)
         suspects = self._finder.suspects(rates_bps, readings)
         if suspects and (found := await self._finder.blame(suspects, rates_bps, readings, sorted(node))):
             members = await self._add(found)
             self._done -= {node, *model.around(members)}
-        elif not suspects or readings[suspects[0]].shortfall < 0.15:
-            self._passed_bps = max(self._passed_bps, sum(rates_bps.values()))
+        elif suspects and readings[suspects[0]].shortfall > 0.15 and suspects[0] not in self._excused:
+            self._excused.add(suspects[0])  # the others' links may have been hidden by it, so they go again
+        else:
+            self._passed_bps = max(self._passed_bps, delivered_bps(readings, rates_bps))
             clean = all(abs(readings[flow].shortfall) < 0.015 for flow in rates_bps)
             for branch in group:
                 for _ in range(2 if clean and len(group) == len(branches) else 1):
