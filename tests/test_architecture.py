@@ -58,7 +58,7 @@ def test_the_library_neither_prints_nor_sets_up_logging_nor_has_globals(package)
 
 
 def test_help_loads_no_heavy_library():
-    code = "import sys, overlay._cli; overlay._cli.build_parser(); print(*sys.modules)"
+    code = "import sys, overlay._cli; overlay._cli.build_parsers(); print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"trio", "numpy", "networkx", "rich", "cryptography", "httpx2"} & set(loaded)
 

@@ -45,7 +45,8 @@ class _Version(argparse.Action):
         raise SystemExit(0)
 
 
-def build_parser() -> argparse.ArgumentParser:
+def build_parsers() -> tuple[argparse.ArgumentParser, dict[str, _Parser]]:
+    """The parser of the whole, and each command's."""
     parser = _Parser(
         prog="tightlink",
         description="Peer selection with bandwidth probing built in.",
@@ -68,11 +69,18 @@ def build_parser() -> argparse.ArgumentParser:
         )
         module.configure(command)
         command.set_defaults(run=module.run)
-    return parser
+    return parser, commands.choices
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    parser, commands = build_parsers()
+    if argv and argv[0] in commands:  # only a command's own parser lets options stand between peers
+        return commands[argv[0]].parse_intermixed_args(argv[1:])
+    return parser.parse_args(argv)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    args = build_parser().parse_args(argv)
+    args = parse(sys.argv[1:] if argv is None else argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a terminal that lacks a character is no reason to fail
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its spinning workers would compete with the pacer
