@@ -152,9 +152,8 @@ class Scout:
             if (readings := await self._load(rates_bps, _TREE_PACKETS)) is None:
                 return None
             for flow, reading in readings.items():
-                # The sender's own stall and the receiver's own drops say nothing of the network.
-                shortfall = reading.shortfall - max(0.0, reading.stall_s - 0.001) / reading.duration_s
-                shortfall = 0.0 if reading.arrivals.host_drops else max(0.0, shortfall)
+                # The receiver's own drops say nothing of the network.
+                shortfall = 0.0 if reading.arrivals.host_drops else max(0.0, reading.shortfall)
                 if flow in load:
                     low, high = sorted((shortfall, load[flow].shortfall))
                     shortfall = min((low + high) / 2, 1.5 * low)
