@@ -1,19 +1,22 @@
 """The two jobs of `tightlink demo`, after Figure 1 of Harfoush et al. The truth is used only to show it."""
 
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import trio
 
 from _tightlink.errors import PeerError
 from overlay._planning import plan_tree
 from overlay._survey import survey
-from overlay.testbed import Scenario, TestbedError, open_testbed, scenarios, unavailable_reason
-from probing._seam import Network
+from overlay.testbed import Scenario, Testbed, TestbedError, open_testbed, scenarios, unavailable_reason
 from selection import Flow, Topology, pick_servers, pick_tree
 from selection._model import SELF
+
+_SAVED = "topology.json"
+# Ctrl-C need not wait for these threads: closing the testbed kills what they are waiting for.
+_in_thread = partial(trio.to_thread.run_sync, abandon_on_cancel=True)
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ def choose_network(wish: str) -> tuple[str, str | None]:
 
 async def download(network: str) -> Outcome:
     scenario = scenarios.download()
-    found = await _measure(network, scenario, "client", "topology", survey)
+    found = await _measure(network, scenario, "client", tree=False)
     truth = scenario.truth(found.flows, rename={"client": SELF})
 
     def choice(servers: Sequence[str]) -> Choice:
@@ -71,7 +74,7 @@ async def download(network: str) -> Outcome:
 
 async def overlay(network: str) -> Outcome:
     scenario = scenarios.overlay()
-    found = await _measure(network, scenario, "A", "tree", plan_tree)
+    found = await _measure(network, scenario, "A", tree=True)
     truth = scenario.truth(found.flows, rename={"A": SELF})
 
     def choice(edges: Sequence[Flow]) -> Choice:
@@ -94,23 +97,29 @@ def _received_bps(edges: Sequence[Flow], rates_bps: Mapping[Flow, float]) -> dic
     return received_bps
 
 
-async def _measure(
-    network: str,
-    scenario: Scenario,
-    me: str,
-    command: str,
-    job: Callable[[Network, list[str]], Awaitable[Topology]],
-) -> Topology:
-    """Run `command` on the kernel, or on the simulator the `job` that lies behind it."""
+async def _measure(network: str, scenario: Scenario, me: str, *, tree: bool) -> Topology:
+    """Survey the other hosts. For a `tree`, survey the way up, and then plan from what that found."""
     peers = [host for host in scenario.hosts if host != me]
+    direction: Literal["down", "up"] = "up" if tree else "down"
     if network == "simulated":
-        return await job(scenario.simulator(me=me), peers)
-    # Ctrl-C need not wait for these threads: closing the testbed kills what they are waiting for.
-    in_thread = partial(trio.to_thread.run_sync, abandon_on_cancel=True)
-    with open_testbed(scenario) as bed:
-        saved = bed.folder / "topology.json"
-        await in_thread(bed.serve_all, peers)
-        result = await in_thread(partial(bed.tightlink, me, command, *peers, "--save", saved, timeout=None))
-        if result.returncode:
-            raise PeerError(f"`tightlink {command}` failed on the testbed: {' '.join(result.stderr.split())}")
-        return Topology.load(saved)
+        simulator = scenario.simulator(me=me)
+        first = await survey(simulator, peers, direction=direction)
+        last = await plan_tree(simulator, peers, known=first) if tree else first
+    else:
+        with open_testbed(scenario) as bed:
+            await _in_thread(bed.serve_all, peers)
+            first = await _command(bed, me, "topology", *peers, "--direction", direction)
+            last = await _command(bed, me, "tree", *peers, "--load", bed.folder / _SAVED) if tree else first
+    if tree:
+        last.probe_bytes += first.probe_bytes
+        last.elapsed_s += first.elapsed_s
+    return last
+
+
+async def _command(bed: Testbed, host: str, *args: object) -> Topology:
+    result = await _in_thread(
+        partial(bed.tightlink, host, *args, "--save", bed.folder / _SAVED, timeout=None)
+    )
+    if result.returncode:
+        raise PeerError(f"`tightlink {args[0]}` failed on the testbed: {' '.join(result.stderr.split())}")
+    return Topology.load(bed.folder / _SAVED)

@@ -54,10 +54,18 @@ async def run(args: argparse.Namespace) -> int:
 def _show(outcome: "Outcome") -> None:
     found, truth = outcome.found, outcome.truth
     print(f"\n{outcome.story}\n")
-    rows = [_row(_arrows([path.flow]), path, truth.path(*path.flow)) for path in found.paths]
+    rows = [
+        _row(_arrows([path.flow]), path, truth.path(*path.flow))
+        for path in found.paths
+        if path.rate_bps() is not None
+    ]
     seen, real = ({link.flows: link for link in view.bottlenecks} for view in (found, truth))
+    # Of the links that were not found, show those that matter to either choice.
+    choices = (outcome.ours.flows, outcome.greedy.flows)
+    missed = [flows for flows in real if any(len(flows.intersection(chosen)) > 1 for chosen in choices)]
     rows += [
-        _row(f"shared by {_arrows(sorted(flows))}", seen.get(flows), real.get(flows)) for flows in seen | real
+        _row(f"shared by {_arrows(sorted(flows))}", seen.get(flows), real.get(flows))
+        for flows in dict.fromkeys([*seen, *missed])
     ]
     print_table(["", "capacity", "(truth)", "available", "(truth)"], rows)
     print(f"\nMeasured in {found.elapsed_s:.1f} s with {found.probe_bytes / 1e6:.1f} MB of probes.\n")

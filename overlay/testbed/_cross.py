@@ -15,7 +15,7 @@ from pathlib import Path
 
 from _tightlink.errors import UsageError
 from overlay.testbed._layout import MAC, VETH_OPTIONS, Layout
-from overlay.testbed._namespaces import Namespaces, TestbedError, find_tool
+from overlay.testbed._namespaces import Namespaces, TestbedError, find_tool, last_line
 from probing._link import CrossTraffic
 
 #: The name of that namespace, which no node can have.
@@ -38,7 +38,7 @@ class CrossSources:
     def __init__(self, namespaces: Namespaces, layout: Layout, seed: int) -> None:
         self._namespaces, self._layout, self._seed = namespaces, layout, seed
         self._inlets: dict[tuple[str, str, str], tuple[str, IPv4Address]] = {}
-        self._bulk: dict[tuple[str, str], list[subprocess.Popen[bytes]]] = {}
+        self._bulk: dict[tuple[str, str], list[subprocess.Popen[str]]] = {}
         self._feeder: Connection | None = None
 
     def _inlet(self, u: str, v: str, kind: str) -> tuple[str, IPv4Address]:
@@ -97,7 +97,7 @@ class CrossSources:
             self._feeder = Connection(ours.detach())
         return self._feeder
 
-    def set_bulk(self, u: str, v: str, flows: int) -> None:
+    def set_bulk(self, u: str, v: str, flows: int, algorithm: str) -> None:
         for process in self._bulk.pop((u, v), []):
             process.kill()
             process.wait()
@@ -105,13 +105,16 @@ class CrossSources:
             return
         address = str(self._inlet(u, v, "tcp")[1])
         script = [sys.executable, "-I", "-S", str(Path(__file__).with_name("_bulk.py"))]
-        for node, args in ((v, ["sink", address]), (OUTSIDE, ["source", address, str(flows)])):
-            process = self._namespaces.popen(node, [*script, *args], stdout=subprocess.PIPE)
+        for node, args in ((v, ["sink", address]), (OUTSIDE, ["source", address, str(flows), algorithm])):
+            process = self._namespaces.popen(
+                node, [*script, *args], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+            )
             self._bulk.setdefault((u, v), []).append(process)
             assert process.stdout
             with process.stdout:
-                if not process.stdout.readline():
-                    raise TestbedError(f"cannot start TCP flows from {u} to {v}")
+                if (line := process.stdout.readline()) != "ready\n":
+                    cause = last_line(line + process.stdout.read())
+                    raise TestbedError(f"cannot start TCP flows from {u} to {v}: {cause}")
 
     def close(self) -> None:
         if self._feeder:

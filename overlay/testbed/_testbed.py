@@ -174,9 +174,9 @@ class Testbed:
         """Replace the cross traffic from u to v. The scenario, and so its truth, stays as it was."""
         self._cross.set_open_loop(u, v, traffic)
 
-    def set_tcp(self, u: str, v: str, flows: int) -> None:
+    def set_tcp(self, u: str, v: str, flows: int, *, algorithm: str = "cubic") -> None:
         """Have this many bulk TCP flows cross the link from u to v, and no other link."""
-        self._cross.set_bulk(u, v, flows)
+        self._cross.set_bulk(u, v, flows, algorithm)
 
     def cut(self, node: str, traffic: Traffic = "all") -> None:
         """Silently drop a kind of traffic on all of a node's links, both ways. Cut a router to partition."""
