@@ -15,6 +15,7 @@ from typing import NamedTuple
 import trio
 
 from _tightlink.errors import FileError, PeerError, TightlinkError
+from overlay._relay.congestion import suit_two_way_load
 from overlay._wire.connection import Connection
 
 DIGEST_BYTES = 32
@@ -140,6 +141,7 @@ async def feed_child(log: Log, connection: Connection, index: int) -> None:
             await connection.wait_readable()
         nursery.cancel_scope.cancel()
 
+    suit_two_way_load(connection._socket)
     failure = None
     async with trio.open_nursery() as nursery:
         nursery.start_soon(watch)
