@@ -62,7 +62,7 @@ class Meter:
     @property
     def overhead_s(self) -> float:
         """What a round is expected to take beyond the time that its trains need to pass."""
-        return max(self._rtt_s, float(np.median(self._overheads_s or [0.0])))
+        return max(self._rtt_s, float(np.median(self._overheads_s or [0.0])), *self._overheads_s[1:][-1:])
 
     def fits(self, trains: Sequence[Train]) -> bool:
         """Whether `probe` would send these trains."""

@@ -11,7 +11,9 @@ from probing._seam import MIN_PACKET_BYTES, Floats, Ints
 
 #: A busy period ends when the delay falls to this share of the round's peak. Lower down, the other links'
 #: queues could hide that the tight one is empty.
-_FLOOR = 0.25
+_FLOOR = 0.1
+#: Above this share of a full queue, cross traffic may be dropped, and would pass for spare bandwidth.
+_CEILING = 0.85
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +43,7 @@ class Round:
     idle_s: float
 
 
-def read_round(delivery: Delivery, phases: Ints, skip: int = 0) -> Round:
+def read_round(delivery: Delivery, phases: Ints, skip: int, known_ceiling_s: float | None) -> Round:
     """The first `skip` packets to arrive are left out of the busy periods."""
     phase, queued_s, sent_s = phases[delivery.index], delivery.queued_s, delivery.sent_s
     loaded = (phase == Phase.BUILD) | (phase == Phase.HOLD)
@@ -49,7 +51,7 @@ def read_round(delivery: Delivery, phases: Ints, skip: int = 0) -> Round:
     if loaded.sum() < 4:
         return Round(None, passed_bps, None, 0, 0.0)
     peak_s = float(np.quantile(queued_s[loaded], 0.9))
-    ceiling_s = _ceiling_s(delivery)
+    ceiling_s = _ceiling_s(delivery) or known_ceiling_s
     if not _built_a_queue(delivery, phase, peak_s):
         return Round(None, passed_bps, ceiling_s, int(delivery.size_bytes.sum()), float(sent_s[-1]))
 
@@ -76,11 +78,13 @@ def read_round(delivery: Delivery, phases: Ints, skip: int = 0) -> Round:
         used[origin:crossing] = time_s[origin:crossing] < 8 * slack_s + queued_s[origin:crossing]
     used[:skip] = False
     first_busy = int(np.argmax(used))
-    opens = used & ~np.append(False, used[:-1])
+    if ceiling_s:
+        used &= queued_s[:-1] < _CEILING * ceiling_s
     if delivery.arrivals.host_drops:
         used &= np.diff(delivery.index) == 1  # these packets did cross the tight link
     if used.sum() < 4:
         return Round(None, passed_bps, ceiling_s, 0, 0.0)
+    opens = used & ~np.append(False, used[:-1])
     bits = 8.0 * delivery.size_bytes[1:]
     lost_bits = 8.0 * np.diff(np.cumsum(delivery.arrivals.train.size_bytes)[delivery.index]) - bits
     overflow_s = np.zeros(len(time_s))

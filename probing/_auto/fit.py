@@ -66,13 +66,14 @@ def fit_steps(rounds: Sequence[Steps], narrow_bps: float) -> Fit:
         (slowness, spare), _ = solve(noise)
         misfit_s = rise_s - slowness * work_s + spare * time_s
         noise, freedom = _noise(time_s[settled], misfit_s[settled])
+        noise += (8 * 1500 / narrow_bps) ** 2 / observed_s / 2  # a short look may just have missed a packet
     (slowness, spare), covariance = solve(noise)
     slowness = max(slowness, 0.02)
 
     ratio = spare / slowness
     gradient = np.array([-ratio, 1.0]) / slowness
-    # Each period's start is known to about half a packet.
-    edges = math.sqrt(periods) * float(np.quantile(work_s, 0.9)) / 2 / observed_s
+    # Each period's ends are known to about half a packet, and a part of that error does not average out.
+    edges = (0.5 * math.sqrt(periods) + 0.1 * periods) * float(np.quantile(work_s, 0.9)) / observed_s
     spread = math.sqrt(max(0.0, gradient @ covariance @ gradient) + edges**2 + (_SYSTEMATIC * ratio) ** 2)
     # Cross traffic comes in bursts, so it may have lost more than the probes did, or less.
     doubt = (

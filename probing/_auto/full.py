@@ -11,8 +11,8 @@ import numpy as np
 from probing._auto.fit import Fit
 from probing._auto.shape import uneven_gaps
 from probing._budget import Meter
-from probing._delivery import Delivery, deliver
-from probing._seam import MIN_PACKET_BYTES, Floats, Train
+from probing._delivery import deliver
+from probing._seam import MAX_ROUND_PACKETS, MIN_PACKET_BYTES, Floats, Train
 
 #: Tracers for a look at the undisturbed link, and the packet times between them.
 _TRACERS, _SPACING = 64, 4
@@ -38,44 +38,41 @@ def coherence(arrived_s: Floats, capacity_bps: float, mtu_bytes: int) -> float:
 
 async def never_idle(
     meter: Meter, source: str, target: str, capacity_bps: float, mtu_bytes: int, fit: Fit
-) -> bool:
-    """Whether the link works without a pause, and not because a queue of our making is still draining."""
+) -> bool | None:
+    """Whether the link works without a pause, and not because a queue of our making is still draining.
+
+    None if the budget does not allow a look.
+    """
     packet_s = 8 * mtu_bytes / capacity_bps
-    length_s = min(_TRACERS * _SPACING * packet_s, (meter.left_s - meter.overhead_s) / 4)
+    length_s = min(_TRACERS * _SPACING * packet_s, (meter.left_s - 1.25 * meter.overhead_s) / 4)
     count = min(_TRACERS, int(length_s / packet_s))
     if count < 10:
-        return False
+        return None
     offset_s = np.cumsum(uneven_gaps(count)) * length_s / count
     train = Train(source, target, offset_s, np.full(count, MIN_PACKET_BYTES, dtype=np.int64))
     if not meter.fits([train]):
-        return False
+        return None
     delivery = await deliver(meter, train)
     falling = -np.polyfit(delivery.sent_s, delivery.queued_s, 1)[0]
     draining = falling > max(0.03, 0.4 * fit.available_bps / capacity_bps)
     return not draining and coherence(delivery.arrived_s, capacity_bps, mtu_bytes) > _NEVER_IDLE
 
 
-async def push(meter: Meter, source: str, target: str, capacity_bps: float, mtu_bytes: int) -> float | None:
-    """Send at half the capacity. Returns the share of that which got through in the end, if it could be sent."""
+async def makes_way(
+    meter: Meter, source: str, target: str, capacity_bps: float, mtu_bytes: int
+) -> bool | None:
+    """Whether the link comes to carry probes at half its capacity. None if the budget does not allow the test."""
     rate_bps = capacity_bps / 2
     # If nothing makes way, the push takes half as long again to pass.
-    length_s = min(
-        _PUSH_S, (meter.left_s - 1.5 * meter.overhead_s) / 2.2, 0.8 * 8 * meter.left_bytes / rate_bps
-    )
-    size_bytes = int(np.clip(length_s * rate_bps / 8 / 30, min(400, mtu_bytes), mtu_bytes))
-    count = int(length_s * rate_bps / 8 / size_bytes)
-    if count < 12:
+    spare_s = (meter.left_s - 1.5 * meter.overhead_s) / 2.2
+    length_s = min(_PUSH_S, spare_s, 0.8 * 8 * meter.left_bytes / rate_bps)
+    count = int(length_s * rate_bps / 8 / mtu_bytes)
+    if length_s < _PUSH_S * 2 / 3 or not 12 <= count <= MAX_ROUND_PACKETS:
         return None
-    train = Train.paced(source, target, rate_bps=rate_bps, count=count, size_bytes=size_bytes)
-    return _carried(await deliver(meter, train)) if meter.fits([train]) else None
-
-
-def made_way(carried: float | None) -> bool:
-    return carried is not None and carried > _CARRIED
-
-
-def _carried(delivery: Delivery) -> float:
-    first = len(delivery.index) // 2
-    arrived = (len(delivery.index) - 1 - first) / (delivery.index[-1] - delivery.index[first])
-    stretch = np.ptp(delivery.arrived_s[first:]) / max(np.ptp(delivery.sent_s[first:]), 1e-9)
-    return float(arrived / max(stretch, 1.0))
+    train = Train.paced(source, target, rate_bps=rate_bps, count=count, size_bytes=mtu_bytes)
+    if not meter.fits([train]):
+        return None
+    delivery = await deliver(meter, train)
+    half = len(delivery.index) // 2
+    arrived = (len(delivery.index) - 1 - half) / (delivery.index[-1] - delivery.index[half])
+    return bool(arrived * np.ptp(delivery.sent_s[half:]) > _CARRIED * np.ptp(delivery.arrived_s[half:]))

@@ -17,8 +17,9 @@ from probing._seam import MAX_ROUND_PACKETS, MIN_PACKET_BYTES, Floats, Ints, Tra
 _QUEUE_S = 0.015
 #: On a slow link it is this many packets, even though they take longer.
 _QUEUE_PACKETS = 8
-#: A cycle's bytes over its queue's. Half of them build the queue and half hold it.
-_CYCLE = 4
+#: A cycle's bytes over its queue's. A third of them build the queue. With a shorter hold, links that
+#: are almost as tight still have queues when the drain begins, and the capacity reads low.
+_CYCLE = 6
 #: The share of what is left that each round may spend. Early rounds are small, since their guess is poor.
 _SHARES = (0.22, 0.3, 0.5, 1.0)
 _MAX_ROUNDS = 8
@@ -48,11 +49,11 @@ class Search:
     deliveries: list[Delivery] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)
     fit: Fit | None = None
-    #: What one more flow would get, once the link is known to be kept full.
-    share_bps: float | None = None
+    #: Bulk TCP keeps the link full.
+    kept_full: bool = False
+    #: The link seemed never to be idle, but the budget did not allow a closer look.
+    seems_full: bool = False
     looks: int = 0
-    #: The same, if the traffic that keeps it busy did not make way while we watched.
-    forced_share_bps: float | None = None
 
     @property
     def heavy_losses(self) -> int:
@@ -64,7 +65,15 @@ class Search:
             try:
                 delivery = await deliver(self.meter, train)
                 self.deliveries.append(delivery)
-                self._learn(shape, read_round(delivery, phases, self._find_shaper(delivery)))
+                self._learn(
+                    shape,
+                    read_round(
+                        delivery,
+                        phases,
+                        self._find_shaper(delivery),
+                        self.rounds[-1].ceiling_s if self.rounds else None,
+                    ),
+                )
                 await self._let_drain(delivery)
                 await self._check_full(delivery.arrived_s[phases[delivery.index] == Phase.LEAD])
             except UnusableRound as error:
@@ -78,16 +87,13 @@ class Search:
             return
         self.looks += 1
         path = self.meter, self.source, self.target, self.narrow_bps, self.mtu_bytes
-        if not await full.never_idle(*path, self.fit):
-            return
-        self.looks = _MAX_LOOKS
-        carried = await full.push(*path)
-        # Steady traffic cannot keep a link busy for so long and yet leave much of it free.
-        contradicted = self.fit.available_bps - self.fit.margin_bps > 0.3 * self.narrow_bps
-        if full.made_way(carried) or (carried is None and contradicted):
-            self.share_bps = self.narrow_bps / 2
-        else:
-            self.forced_share_bps = self.narrow_bps / 2 * (carried or 2 / 3)
+        busy = await full.never_idle(*path, self.fit)
+        self.seems_full = busy is None
+        if busy:
+            self.looks = _MAX_LOOKS
+            yields = await full.makes_way(*path)
+            # In place of that test, a second look: other traffic seldom keeps a link busy through both.
+            self.kept_full = await full.never_idle(*path, self.fit) is not False if yields is None else yields
 
     async def _let_drain(self, delivery: Delivery) -> None:
         """If the last tracer still had to wait, give the queue the time that it needs."""
@@ -111,7 +117,7 @@ class Search:
     def _finished(self) -> bool:
         if len(self.failures) >= 2 or self.heavy_losses >= 2 or len(self.rounds) >= _MAX_ROUNDS:
             return True
-        if self.share_bps or self.capacity.held:
+        if self.kept_full or self.capacity.held:
             return bool(self.rounds)
         fit, budget = self.fit, self.meter.budget
         if fit is None:
@@ -128,6 +134,12 @@ class Search:
         if latest.steps is None:
             if self.deliveries[-1].path_loss > _HEAVY_LOSS:
                 self.guess_bps = max(latest.passed_bps, shape.guess_bps / 4)
+            elif (
+                not self.capacity.sharp
+                and self.bucket_bytes < shape.queue_bytes / 2
+                and len(self.rounds) == 1
+            ):
+                self.guess_bps = BUILD_FACTOR * shape.guess_bps  # a fair queue gives a burst less than a flow
             elif shape.guess_bps < 0.9 * self.narrow_bps:
                 self.guess_bps = min(BUILD_FACTOR * shape.guess_bps, self.narrow_bps)
             else:
@@ -135,8 +147,10 @@ class Search:
             return
         self.fit = fit_steps([each.steps for each in self.rounds if each.steps], self.narrow_bps)
         # A guess that is too high only lengthens the queue. One that is too low wastes the round.
-        self.guess_bps = max(self.fit.available_bps + self.fit.margin_bps / 2, 0.02 * self.narrow_bps)
-        self.guess_bps = min(self.guess_bps, 1.2 * self.narrow_bps)
+        # In a short queue, it is the other way round.
+        lean_bps = -0.1 * self.fit.available_bps if latest.ceiling_s else self.fit.margin_bps / 2
+        self.guess_bps = max(self.fit.available_bps + lean_bps, 0.02 * self.narrow_bps)
+        self.guess_bps = min(self.guess_bps, (1.2 if self.capacity.sharp else 2) * self.narrow_bps)
         if latest.free_bytes > shape.credit_bytes + shape.queue_bytes:
             self.bucket_bytes = max(self.bucket_bytes, latest.free_bytes - shape.queue_bytes)
 
@@ -148,7 +162,7 @@ class Search:
         # With a long round trip or a slow link, waiting for more rounds costs more than a poor guess.
         room_bytes = min(meter.left_bytes, spare_s * self.guess_bps / 8)
         hurried = spare_s < (4 if self.fit else 2) * meter.overhead_s
-        least_room = 1.2 * _CYCLE * self._queue_bytes() if self.fit else 30 * self.mtu_bytes
+        least_room = 1.2 * _CYCLE * self._queue_bytes() if self.rounds else 30 * self.mtu_bytes
         # Every round pays for a shaper's bucket again.
         if hurried or room_bytes < least_room or self.bucket_bytes > 0.25 * meter.left_bytes:
             share = 1.0
@@ -175,7 +189,7 @@ class Search:
 
     def _queue_bytes(self) -> float:
         wanted_bytes = max(_QUEUE_S * self._tight_bps() / 8, _QUEUE_PACKETS * self.mtu_bytes)
-        return min(wanted_bytes, max(0.5 * self.limit_bytes, 3 * self.mtu_bytes))
+        return min(wanted_bytes, max(0.75 * self.limit_bytes, 3 * self.mtu_bytes))
 
     def _shape(self, load_bytes: float, spare_s: float) -> Shape:
         cycles = max(1, round(load_bytes / (_CYCLE * self._queue_bytes())))
@@ -209,7 +223,7 @@ class Search:
         """How long the train takes to pass if the path has much less to spare than we think."""
         sending_s = float(train.offset_s[-1])
         least_bps = 0.8 * max(0.0, self.fit.available_bps - self.fit.margin_bps) if self.fit else 0.0
-        backlog_bytes = min(max(0.0, train.total_bytes - least_bps * sending_s / 8), self.limit_bytes)
+        backlog_bytes = min(max(0.0, train.total_bytes - least_bps * sending_s / 8), 2 * self.limit_bytes)
         return sending_s + 8 * backlog_bytes / min(self.capacity.burst_bps, self._tight_bps())
 
 

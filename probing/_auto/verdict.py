@@ -25,17 +25,16 @@ async def auto(network: Network, source: str, target: str, meter: Meter) -> Path
         return PathEstimate(method="auto", warnings=(f"could not tell, because {capacity.failure}",))
     search = start_search(source, target, meter, route.mtu_bytes, capacity)
     await search.run()
-    fit, share_bps = search.fit, search.share_bps
-    if not share_bps and fit and fit.available_bps - fit.margin_bps < 0.01 * search.narrow_bps:
-        share_bps = search.forced_share_bps
-    if share_bps:
-        estimate = _kept_full(search, share_bps)
+    fit = search.fit
+    if search.kept_full or (search.seems_full and fit and fit.available_bps < 0.1 * search.narrow_bps):
+        estimate = _kept_full(search)
     else:
         estimate = _from_fit(search, fit) if fit else _without_fit(search)
     return replace(estimate, warnings=(*estimate.warnings, *_cautions(search)))
 
 
-def _kept_full(search: Search, share_bps: float) -> PathEstimate:
+def _kept_full(search: Search) -> PathEstimate:
+    share_bps = search.narrow_bps / 2  # probes cannot count the flows, so this takes there to be one
     return PathEstimate(
         method="auto",
         available_bps=0.0,
@@ -144,7 +143,7 @@ def _without_fit(search: Search) -> PathEstimate:
         method="auto",
         available_bps=least_bps,
         available_low_bps=least_bps,
-        capacity_bps=max(least_bps, min(search.narrow_bps, rate_limit_bps)),
+        capacity_bps=least_bps,
         lower_bound=True,
         warnings=(f"the path is faster than {'the rate limit' if capped else 'these hosts can probe'}",),
     )
