@@ -77,6 +77,8 @@ def views(topology: "Topology") -> tuple[list[View], list[Bottleneck]]:
 
 def describe_rates(record: Path | Bottleneck | None) -> str:
     """Such as "18.0 Mb/s free of 30.0 Mb/s"."""
+    if isinstance(record, Path) and record.rate_bps() is None and record.available_high_bps is not None:
+        return f"at most {format_rate(record.available_high_bps)}"
     if record is None or record.rate_bps() is None:
         return "rate unknown"
     text = format_rate(record.rate_bps(), lower_bound=record.lower_bound)

@@ -43,8 +43,8 @@ async def plan_tree(
 
     What `known` says of these hosts is reused unless it is older than `max_age_s`; `known` is not changed.
     `leaves` get no children. Peers that cannot be probed go to the result's `failures`. After `max_time_s`
-    no further step begins, and the result gives the best tree so far, perhaps untried. Each peer's path
-    from the source is looked at in any case.
+    no further step begins, and the result gives the best tree so far, perhaps untried. One path to each
+    peer is looked at in any case.
     """
     if isinstance(peers, str):
         raise UsageError("peers must be a list of names, not one name")
@@ -141,7 +141,17 @@ class _Planner:
                     best = trial
         if best and all(map(scout.usable, best.edges)):
             return await self._result(best.edges, best.load)
-        return await self._result((await self._pick(guess=False))[1].edges, {})
+        return await self._result(await self._untried_tree(), {})
+
+    async def _untried_tree(self) -> list[Flow]:
+        """The best of known edges. If a fan-out limit leaves receivers out, edges are found for them."""
+        _, tree = await self._pick(guess=False)
+        for _ in range(self._steps):
+            if not tree.unreached:
+                break
+            await self._scout.glance(dict.fromkeys((await self._pick(guess=True))[1].edges), math.inf)
+            _, tree = await self._pick(guess=False)
+        return tree.edges
 
     async def _sites(self) -> Sites:
         scout = self._scout
