@@ -1,9 +1,19 @@
 """How far a surveyed topology agrees with the true one."""
 
+import math
+import statistics
 from dataclasses import dataclass, field
-from itertools import combinations
 
+from overlay.testbed import Scenario
 from selection import Bottleneck, Topology
+
+HEADER = ["Links with exactly the right flows", "Precision", "Recall", "Capacity error", "Available error"]
+
+
+def true_topology(scenario: Scenario, direction: str) -> Topology:
+    hub, *peers = scenario.hosts
+    flows = [(peer, hub) if direction == "down" else (hub, peer) for peer in peers]
+    return scenario.truth(flows, rename={hub: "self"})
 
 
 @dataclass
@@ -31,6 +41,14 @@ class Score:
     def recall(self) -> float:
         return self.right / self.true if self.true else 1.0
 
+    def cells(self) -> list[str]:
+        """The columns of `HEADER`. Errors are medians."""
+        errors = [statistics.median(each or [0.0]) for each in (self.capacity_errors, self.available_errors)]
+        return [
+            f"{self.exact_links} of {self.links}",
+            *(f"{x:.1%}" for x in (self.precision, self.recall, *errors)),
+        ]
+
     def add(self, found: Topology, truth: Topology) -> None:
         self.claimed += sum(_pairs(len(link.flows)) for link in found.bottlenecks)
         matches = _match(found, truth)
@@ -41,8 +59,8 @@ class Score:
             if match is not None:
                 self.right += _pairs(len(link.flows & match.flows))
                 self.exact_links += match.flows == link.flows
-            self.capacity_errors.append(_error(match and match.capacity_bps, link.capacity_bps))
-            self.available_errors.append(_error(match and match.available_bps, link.available_bps))
+            self.capacity_errors.append(_error(match.capacity_bps if match else None, link.capacity_bps))
+            self.available_errors.append(_error(match.available_bps if match else None, link.available_bps))
 
 
 def _match(found: Topology, truth: Topology) -> dict[Bottleneck, Bottleneck]:
@@ -57,7 +75,7 @@ def _match(found: Topology, truth: Topology) -> dict[Bottleneck, Bottleneck]:
 
 
 def _pairs(count: int) -> int:
-    return len(list(combinations(range(count), 2)))
+    return math.comb(count, 2)
 
 
 def _error(found_bps: float | None, true_bps: float | None) -> float:

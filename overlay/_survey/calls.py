@@ -6,10 +6,9 @@ from dataclasses import replace
 
 from _tightlink.errors import UsageError
 from _tightlink.text import printable
-from overlay._survey.crowd import Crowd
 from overlay._survey.links import LinkFinder
 from overlay._survey.model import Model
-from overlay._survey.paths import measure_alone
+from overlay._survey.paths import Echo, measure_alone
 from overlay._survey.prober import MOST_SENTINELS, Prober, duration_s
 from overlay._survey.search import Search
 from probing._errors import HostError
@@ -165,9 +164,9 @@ async def _connect(prober: Prober, topology: Topology, flows: list[Flow], hub: s
 
 async def _measure(
     prober: Prober, topology: Topology, flows: list[Flow], hub: str, *, listeners: list[Flow]
-) -> dict[Flow, Crowd]:
+) -> dict[Flow, Echo]:
     """Measure paths one after another, since any two may share a link. Returns whom each flow delayed."""
-    heard: dict[Flow, Crowd] = {}
+    heard: dict[Flow, Echo] = {}
     dead: set[str] = set()
     for index, flow in enumerate(flows):
         while flow in prober.routes and dead.isdisjoint(flow):
@@ -176,7 +175,7 @@ async def _measure(
                 :MOST_SENTINELS
             ]
             try:
-                path, crowd = await measure_alone(prober, flow, sentinels)
+                path, heard[flow] = await measure_alone(prober, flow, sentinels)
             except HostError as error:
                 given_up = _record_failure(topology, flow, error, hub)
                 if not given_up or dead.issuperset(given_up):
@@ -184,7 +183,6 @@ async def _measure(
                 dead.update(given_up)  # if it was only a sentinel, this flow gets another turn
             else:
                 topology.add_path(path)
-                heard |= {flow: crowd} if crowd else {}
                 break
     return heard
 

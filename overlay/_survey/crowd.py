@@ -1,10 +1,11 @@
 """Who is behind a link that some flows are overloading."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from dataclasses import dataclass
 
 from overlay._survey.model import Model, usable_bps
 from overlay._survey.prober import Prober, Rates, Readings, delivered_bps, duration_s, offered_bps
+from probing._joint import Reading
 from selection import Flow
 
 #: Idle links and timestamps move a delay by less than this.
@@ -22,13 +23,18 @@ class Crowd:
     sure: bool = True
 
 
+def queued(reading: Reading) -> bool:
+    return reading.rise_s > max(_QUEUE_S, 0.03 * reading.duration_s)
+
+
 def by_delay(rates_bps: Rates, readings: Readings) -> Crowd | None:
     """The flows whose delay rose together, if the round proves that their queue is first in, first out."""
     # The highest may have a queue of its own on top. A shared queue delays at least two, and one of the loaded.
-    rises_s = sorted((reading.rise_s for reading in readings.values()), reverse=True)
-    level_s = min(rises_s[1], max(readings[flow].rise_s for flow in rates_bps)) if len(rises_s) > 1 else 0.0
-    if level_s < max(_QUEUE_S, 0.03 * next(iter(readings.values())).duration_s):
+    ranked = sorted(readings.values(), key=lambda reading: -reading.rise_s)
+    loudest = max((readings[flow] for flow in rates_bps), key=lambda reading: reading.rise_s)
+    if len(ranked) < 2 or not (queued(ranked[1]) and queued(loudest)):
         return None
+    level_s = min(ranked[1].rise_s, loudest.rise_s)
     flows = frozenset(flow for flow, reading in readings.items() if reading.rise_s > 0.65 * level_s)
     loaded = sorted(flows & rates_bps.keys(), key=lambda flow: (rates_bps[flow], flow))
     least, most = loaded[0], loaded[-1]
@@ -39,7 +45,7 @@ def by_delay(rates_bps: Rates, readings: Readings) -> Crowd | None:
             return None
     elif max(readings[flow].rise_s for flow in flows - rates_bps.keys()) < 0.5 * readings[least].rise_s:
         return None  # the sentinels met some other, shorter queue
-    sure = not any(0.5 < rise_s / level_s < 0.78 for rise_s in rises_s)
+    sure = not any(0.5 < reading.rise_s / level_s < 0.78 for reading in ranked)
     return Crowd(flows, fifo=True, sure=sure)
 
 
@@ -108,7 +114,7 @@ class Turns:
         model = self._model
         found: set[Flow] = set()
         units: list[frozenset[Flow]] = []
-        for unit in self._units({*candidates, *members}, reach_bps):
+        for unit in model.units({*candidates, *members}, reach_bps):
             if unit & members:
                 found |= unit
             elif max(usable_bps(model.paths[flow]) for flow in unit) < 1.25 * reach_bps:
@@ -138,14 +144,6 @@ class Turns:
                     if await any_behind([unit]):
                         found |= unit
         return frozenset(found)
-
-    def _units(self, flows: Iterable[Flow], reach_bps: float) -> list[frozenset[Flow]]:
-        """Flows behind a slower link are all behind this one or none are, so one of them answers for the rest."""
-        units = []
-        for branch in self._model.branches(flows):
-            whole = len(branch.flows) == 1 or branch.rate_bps < reach_bps
-            units += [branch.flows] if whole else self._units(branch.flows, reach_bps)
-        return units
 
     async def _moves(
         self, watched: list[Flow], rates_bps: Rates, before_bps: float, change_bps: float

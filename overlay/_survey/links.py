@@ -7,7 +7,15 @@ from dataclasses import dataclass, replace
 from overlay._survey.crowd import Crowd, Turns, by_delay
 from overlay._survey.model import Flows, Model, usable_bps
 from overlay._survey.paths import close_in, share_bps
-from overlay._survey.prober import Prober, Rates, Readings, delivered_bps, duration_s, offered_bps
+from overlay._survey.prober import (
+    MOST_SENTINELS,
+    Prober,
+    Rates,
+    Readings,
+    delivered_bps,
+    duration_s,
+    offered_bps,
+)
 from probing._budget import Budget
 from probing._cartouche import shared_capacity
 from probing._joint_rates import available_bps, spacing_capacity_bps
@@ -25,8 +33,7 @@ _CARTOUCHE_BUDGET = Budget(time_s=1.0, size_bytes=450_000)
 @dataclass(frozen=True)
 class Found:
     link: Bottleneck
-    #: One flow filled it while others listened, so it cannot be two queues that filled at the same time.
-    proven: bool
+    fifo: bool
 
 
 class LinkFinder:
@@ -76,7 +83,7 @@ class LinkFinder:
             if trial is trials[0] and shortfall > 0.25:
                 _stagger(trial, delivered_bps(readings, suspects))
             packets = _PACKETS if shortfall > 0.12 else 2 * _PACKETS
-            again = await self._prober.load(trial, duration_s(sum(trial.values()), packets), candidates)
+            again = await self._listen(trial, duration_s(sum(trial.values()), packets), candidates)
             slowed = self.suspects(trial, again)
             crowd = by_delay(trial, again)
             if crowd is None and slowed:
@@ -109,7 +116,7 @@ class LinkFinder:
         for _ in range(3):
             rates_bps = model.fill(link.flows, _OVERLOAD * reach_bps)
             _stagger(rates_bps, reach_bps)
-            readings = await self._prober.load(rates_bps, duration_s(reach_bps, _PACKETS), listeners)
+            readings = await self._listen(rates_bps, duration_s(reach_bps, _PACKETS), listeners)
             if slowed := self.suspects(rates_bps, readings):
                 break
             if sum(rates_bps.values()) < 1.15 * reach_bps:
@@ -124,7 +131,18 @@ class LinkFinder:
         if gauge:
             return await self._gauge(crowd, rates_bps, readings)
         flows = link.flows | crowd.flows.intersection(candidates)
-        return Found(replace(link, flows=flows, sure=link.sure and crowd.sure), proven=True)
+        return Found(replace(link, flows=flows, sure=link.sure and crowd.sure), crowd.fifo)
+
+    async def _listen(self, rates_bps: Rates, load_s: float, listeners: Collection[Flow]) -> Readings:
+        """Load with sentinels. Where they are many, one listens for each group that the model knows."""
+        if len(listeners) <= MOST_SENTINELS:
+            return await self._prober.load(rates_bps, load_s, listeners)
+        units = [
+            unit - rates_bps.keys() for unit in self._model.units(listeners, sum(rates_bps.values()) / 2)
+        ]
+        envoys = {min(unit): unit for unit in units if unit}
+        readings = await self._prober.load(rates_bps, load_s, envoys)
+        return readings | {flow: readings[envoy] for envoy, unit in envoys.items() for flow in unit}
 
     def _lower_path(self, flow: Flow, readings: Readings) -> None:
         path, reading = self._model.paths[flow], readings[flow]
@@ -169,7 +187,7 @@ class LinkFinder:
             method="joint",
             measured_at=time.time(),
         )
-        return Found(link, proven=False)
+        return Found(link, crowd.fifo)
 
     async def _cartouche_bps(self, flows: Flows, delivered: float) -> float | None:
         """The capacity of a FIFO link near one sender, whose packets' spacing no single receiver sees."""

@@ -109,6 +109,14 @@ class Model:
         branches += [Branch(frozenset([flow]), usable_bps(self.paths[flow])) for flow in left]
         return sorted(branches, key=lambda branch: (-branch.rate_bps, min(branch.flows)))
 
+    def units(self, flows: Iterable[Flow], rate_bps: float) -> list[Flows]:
+        """Groups that are wholly behind a link of this rate or not at all: single flows, and slower links."""
+        units = []
+        for branch in self.branches(flows):
+            whole = len(branch.flows) == 1 or branch.rate_bps < rate_bps
+            units += [branch.flows] if whole else self.units(branch.flows, rate_bps)
+        return units
+
     def demand_bps(self, flows: Flows) -> float:
         """The most that the flows of a link could offer it."""
         return sum(branch.rate_bps for branch in self.branches(flows))

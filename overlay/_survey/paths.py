@@ -2,8 +2,9 @@
 
 import time
 from collections.abc import Awaitable, Callable, Collection
+from dataclasses import dataclass
 
-from overlay._survey.crowd import Crowd, by_delay
+from overlay._survey.crowd import Crowd, by_delay, queued
 from overlay._survey.prober import SMALL_BUCKET_BYTES, Prober, duration_s
 from probing._budget import Budget, BudgetError, Meter
 from probing._capacity import measure_capacity
@@ -25,10 +26,17 @@ _WHOLE = 0.03
 Offer = Callable[[float], Awaitable[tuple[float, float]]]
 
 
-async def measure_alone(
-    prober: Prober, flow: Flow, sentinels: Collection[Flow] = ()
-) -> tuple[Path, Crowd | None]:
-    """The path, and those `sentinels` that are behind its tightest link, if there are any."""
+@dataclass(frozen=True)
+class Echo:
+    """What the sentinels noticed while one flow overloaded its path."""
+
+    #: Those behind the path's tightest link, if that was its only queue.
+    crowd: Crowd | None
+    #: All those that met any queue.
+    stirred: frozenset[Flow]
+
+
+async def measure_alone(prober: Prober, flow: Flow, sentinels: Collection[Flow]) -> tuple[Path, Echo]:
     source, target = flow
     meter = Meter(prober.meter, _CAPACITY_BUDGET)
     rtt_s = prober.routes[flow].rtt_s
@@ -77,7 +85,7 @@ async def measure_alone(
         method="load",
         measured_at=time.time(),
     )
-    return path, crowd
+    return path, Echo(crowd, frozenset(other for other in sentinels if queued(readings[other])))
 
 
 async def close_in(offer: Offer, capacity_bps: float, offered_bps: float, delivered_bps: float) -> float:

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import trio
 
+from _tightlink.tasks import open_nursery
 from probing._budget import Budget, Meter
 from probing._errors import HostError
 from probing._joint import Load, Reading, joint_trains, read
@@ -49,7 +50,7 @@ class Prober:
                 errors[flow] = error
 
         flows = list(flows)
-        async with trio.open_nursery() as nursery:
+        async with open_nursery() as nursery:
             for flow in flows:
                 nursery.start_soon(connect, flow)
         return {flow: errors[flow] for flow in flows if flow in errors}

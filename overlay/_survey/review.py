@@ -16,6 +16,8 @@ _PACKETS = 220
 _ELBOW_ROOM = 0.75
 #: A link whose branches can offer this many times its rate is no accident of noise.
 _CLEAR_MARGIN = 1.5
+#: A link below this part of a member's own rate is beyond the error of either.
+_CONTRADICTS = 0.72
 
 _Record = TypeVar("_Record", Path, Bottleneck)
 
@@ -85,7 +87,25 @@ def _blend(record: _Record, offered: float, delivered: float) -> _Record:
     return replace(record, available_bps=(usable_bps(record) + fresh_bps) / 2)
 
 
-async def holds_up(prober: Prober, model: Model, members: Flows) -> bool:
+async def expel_strays(prober: Prober, model: Model, members: Flows) -> Flows:
+    """A flow cannot be faster alone than a link that it crosses. Measure such flows again, to see which is wrong."""
+    link = model.links[members]
+    reach_bps = usable_bps(link)
+    for flow in sorted(members):
+        if _CONTRADICTS * usable_bps(model.paths[flow]) > reach_bps:
+            reading = (await prober.load({flow: 1.25 * reach_bps}, duration_s(reach_bps, _PACKETS)))[flow]
+            if reading.shortfall > 0.08:
+                model.paths[flow] = replace(model.paths[flow], available_bps=reach_bps)
+            else:
+                members -= {flow}
+    if members != link.flows:
+        del model.links[link.flows]
+        if len(members) > 1 and members not in model.links and model.nests(members):
+            model.links[members] = replace(link, flows=members, sure=False)
+    return members
+
+
+async def holds_up(prober: Prober, model: Model, members: Flows, *, fifo: bool) -> bool:
     """Whether a link still slows its branches when each of them has room to spare.
 
     Two separate queues that happen to grow alike look like one link around both, which seems only just to bind.
@@ -113,6 +133,12 @@ async def holds_up(prober: Prober, model: Model, members: Flows) -> bool:
     fastest = max(rates_bps, key=rates_bps.__getitem__)
     if min(1 - delivered_bps(readings, rates_bps) / offered, readings[fastest].shortfall) < least:
         return False
+    if fifo:  # and a FIFO queue slows them all
+        spared_bps = sum(
+            rate_bps for flow, rate_bps in rates_bps.items() if readings[flow].shortfall < least / 2
+        )
+        if spared_bps > 0.12 * offered:
+            return False
     own = next(load for load in loads if fastest in load)
     if readings[fastest].shortfall * rates_bps[fastest] > 4 * model.noise_bps(own, load_s):
         return True
@@ -133,7 +159,7 @@ async def settle(model: Model) -> None:
             outer_bps and rate_bps + 0.08 * cross_bps > 0.985 * outer_bps
         ):
             del model.links[members]
-        elif any(0.7 * usable_bps(model.paths[flow]) > rate_bps for flow in members):
+        elif any(_CONTRADICTS * usable_bps(model.paths[flow]) > rate_bps for flow in members):
             model.links[members] = replace(link, sure=False)
     for members, link in model.links.items():
         await trio.lowlevel.checkpoint()

@@ -7,18 +7,20 @@ from dataclasses import replace
 
 import trio
 
-from overlay._survey.crowd import Crowd
 from overlay._survey.links import Found, LinkFinder
 from overlay._survey.model import NEAR, Branch, Flows, Model, room_bps, usable_bps
+from overlay._survey.paths import Echo
 from overlay._survey.prober import MOST_SENTINELS, Prober, delivered_bps, duration_s
-from overlay._survey.review import holds_up, settle, sharpen
+from overlay._survey.review import expel_strays, holds_up, settle, sharpen
 from selection import Bottleneck, Flow
 
 #: Packets of the fastest branch in a round. A link that it shares carries at least as many.
 _PACKETS = 120
 #: No round starts beyond this, so that a link found by the last one can be measured within 2 MB a peer.
 #: Second looks stop sooner.
-_BYTES_PER_PEER, _SECOND_LOOK_BYTES_PER_PEER = 1_750_000, 1_450_000
+_BYTES_PER_PEER, _SECOND_LOOK_BYTES_PER_PEER = 1_600_000, 1_300_000
+#: A network with more binding links than this for each peer costs more: each one pays for finding the next.
+_USUAL_LINKS, _BYTES_PER_LINK = 0.2, 3_500_000
 #: About what one host can send or take in, and within the packets that a round may have.
 _MOST_BPS = 2e9
 
@@ -33,7 +35,7 @@ class Search:
         *,
         unplaced: set[Flow],
         changed: set[Flow],
-        heard: Mapping[Flow, Crowd],
+        heard: Mapping[Flow, Echo],
         stale: Callable[[Bottleneck], bool],
     ) -> None:
         self._prober = prober
@@ -41,17 +43,20 @@ class Search:
         self._finder = LinkFinder(prober, model)
         self._unplaced = unplaced
         self._new = unplaced | changed
-        self._heard = dict(heard)
+        self._heard = {flow: echo.crowd for flow, echo in heard.items() if echo.crowd}
+        self._stirred = {flow: echo.stirred for flow, echo in heard.items()}
         self._stale = stale
         self._peers = max(len(self._new), 3)
         self._visited: set[Flows] = set()
-        self._unproven: set[Flows] = set()
+        #: Links found by several loads at once, each with whether it seemed to be FIFO.
+        self._unproven: dict[Flows, bool] = {}
         self._done: set[Flows] = set()
         #: How often two branches have come through a load together.
         self._met: defaultdict[Flows, Counter[Flows]] = defaultdict(Counter)
         self._rounds: Counter[Flows] = Counter()
         self._excused: set[Flow] = set()
         self._passed_bps = 0.0
+        self._links_before = len(model.links)
 
     async def run(self) -> None:
         await self._descend(frozenset(self._model.paths))
@@ -75,15 +80,31 @@ class Search:
                 await trio.lowlevel.checkpoint()
                 # The outermost links matter most, so the search for them may overdraw.
                 needed = looks == 1 and node not in self._model.links
-                paid = self._prober.meter.spent_bytes < (2 if needed else 1) * until_bytes
+                found = (looks == 1) * max(
+                    0.0, len(self._model.links) - self._links_before - _USUAL_LINKS * self._peers
+                )
+                paid = self._prober.meter.spent_bytes < (1.5 if needed else 1) * (
+                    until_bytes + found * _BYTES_PER_LINK
+                )
                 if not (paid and await self._look(node, looks)):
                     self._done.add(node)
 
     async def _cross_examine(self) -> None:
-        for members in sorted(self._unproven & self._model.links.keys(), key=lambda m: (len(m), min(m))):
-            if not await holds_up(self._prober, self._model, members):
-                del self._model.links[members]
-            self._unproven.remove(members)
+        """Put new links to a second test. Where one fails, look again for what was really there."""
+        model = self._model
+        for _ in range(2):
+            refuted = False
+            for members in sorted(self._unproven.keys() & model.links.keys(), key=lambda m: (len(m), min(m))):
+                fifo = self._unproven.pop(members)
+                members = await expel_strays(self._prober, model, members)
+                if members in model.links and not await holds_up(self._prober, model, members, fifo=fifo):
+                    del model.links[members]
+                    refuted = True
+            if not refuted:
+                return
+            await self._explore(1, _BYTES_PER_PEER * self._peers)
+        for members in self._unproven.keys() & model.links.keys():
+            model.links[members] = replace(model.links[members], sure=False)
 
     def _nodes(self) -> list[Flows]:
         links = sorted(self._model.links, key=len, reverse=True)
@@ -109,7 +130,7 @@ class Search:
                     del model.links[members]
                 if found:
                     members = model.add(found.link)
-                if stale and members != link.flows or not found:
+                if (stale and members != link.flows) or not found:
                     self._new |= link.flows
             self._visited.add(members)
             await self._descend(members)
@@ -141,7 +162,7 @@ class Search:
             node = around[0] if around else frozenset(model.paths)
             if len(model.paths) <= MOST_SENTINELS + 1:
                 if members not in model.links:
-                    await self._add(Found(link, proven=True))
+                    self._unproven.pop(await self._add(Found(link, fifo=True)))
             elif not around or usable_bps(link) < 0.85 * usable_bps(model.links[node]):
                 # Only some of the flows were listening.
                 candidates = self._slow_enough(set(node - members), link)
@@ -194,15 +215,16 @@ class Search:
         """Branches that fill the room, with as many pairs as can be that have not met `looks` times."""
         everyone = {branch.flows for branch in branches}
         fresh = {flows for flows in everyone if not self._new.isdisjoint(flows)}
-        strangers: dict[Flows, set[Flows]] = {}
-        for flows in everyone:
-            met = {other for other, count in self._met[flows].items() if count >= looks}
-            strangers[flows] = (everyone if flows in fresh else fresh) - met - {flows}
+        # How much each pair that is still to be tried is worth.
+        worth: dict[Flows, dict[Flows, float]] = {}
+        for a in branches:
+            met = self._met[a.flows]
+            others = (b for b in branches if b is not a and (a.flows in fresh or b.flows in fresh))
+            worth[a.flows] = {b.flows: self._promise(a, b) for b in others if met[b.flows] < looks}
             await trio.lowlevel.checkpoint()
-        best = max(branches, key=lambda branch: len(strangers[branch.flows]))
-        if not strangers[best.flows]:
+        best = max(branches, key=lambda a: (max(worth[a.flows].values(), default=0), len(worth[a.flows])))
+        if not worth[best.flows]:
             return []
-        # Among equals, the branch least often seen with the group, so that new threes and fours form.
         gain = dict.fromkeys(everyone, 0.0)
         group, rest, total_bps = [], list(branches), 0.0
         while True:
@@ -211,10 +233,19 @@ class Search:
             total_bps += best.rate_bps
             if not rest or (total_bps >= limit_bps and len(group) > 1):
                 return group
+            # Among equals, the branch least often seen with the group, so that new threes and fours form.
             for flows in everyone:
-                gain[flows] += (flows in strangers[best.flows]) - 0.01 * self._met[best.flows][flows]
+                gain[flows] += worth[best.flows].get(flows, 0.0) - 0.01 * self._met[best.flows][flows]
             best = max(rest, key=lambda branch: gain[branch.flows])
             await trio.lowlevel.checkpoint()
+
+    def _promise(self, a: Branch, b: Branch) -> float:
+        """Pairs likely to share a link go first: one stirred the other's sentinel, or they are equally fast."""
+        if any(
+            self._stirred.get(flow, frozenset()) & y.flows for x, y in ((a, b), (b, a)) for flow in x.flows
+        ):
+            return 6.0
+        return 3.0 if 0.9 < a.rate_bps / b.rate_bps < 1 / 0.9 else 1.0
 
     async def _add(self, found: Found) -> Flows:
         """Add a link. If it is at odds with the others, measure it again before believing it."""
@@ -224,5 +255,5 @@ class Search:
             candidates = self._slow_enough((rivals or set(model.paths)) - link.flows, link)
             found = await self._finder.revisit(link, candidates, gauge=True) or found
         members = model.add(found.link)
-        (self._unproven.discard if found.proven else self._unproven.add)(members)
+        self._unproven[members] = found.fifo
         return members
