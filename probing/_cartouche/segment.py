@@ -22,7 +22,10 @@ _HOP_GAP_S = 200e-6  # 2.6 Mb/s; a slower link queues a few kilobytes
 _HOP_COPIES = 4  # so that a lost packet is not taken for a longer path
 _TAILGATERS, _PACED_PROBES = 150, 300
 _IDLE = 4  # a probe's period over the time that it keeps the slowest link busy
-_PACING_MARGINS = (1.15, 1.0)  # on the first link's capacity: with room for error, and if that fails without
+_PACING_MARGIN = 1.15  # room for error in the first link's capacity
+_SHORT_SPEED_UP = (
+    2.0  # Lemma 3 then allows about one pacer's worth of bytes, which cross traffic often misses
+)
 _LEAST_DELAYS = 3  # so many of the least delays must agree, or no probe found all the queues empty
 
 
@@ -96,8 +99,10 @@ async def _leave_out_head(
         f"no cartouche can queue at link {first} (Lemma 3): it is much faster than a link before it, "
         "or a shaper, which adds no store-and-forward delay"
     )
-    for margin in _PACING_MARGINS:
-        shape = largest_paced(suffix.mtu_bytes, first, margin * link_bps[0] / head_bps)
+    # First a short cartouche that is sure to queue; if that fails, the largest that Lemma 3 allows.
+    speed_up = link_bps[0] / head_bps
+    for assumed in (max(_PACING_MARGIN * speed_up, _SHORT_SPEED_UP), speed_up):
+        shape = largest_paced(suffix.mtu_bytes, first, assumed)
         if shape is not None and found.lower_bound:
             spacing_s = max(period_s, _IDLE * 8 * shape.total_bytes / head_bps)
             found = await _send_paced(meter, ends, shape, spacing_s, whole, link_bps[0])

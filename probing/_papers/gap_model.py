@@ -19,6 +19,7 @@ _TRAIN_PACKETS, _PACKET_BYTES = 60, 700
 _FIRST_GAP, _GAP_STEP = 1 / 2, 1 / 8
 _DELTA = 0.1
 _LAST_GAP = 1 / _DELTA  # by here even a full link stretches the gaps by less than delta
+_TRIES = 3  # for a train that leaves evenly
 _UNCHANGED = 1.02  # no two clocks give exactly the same gap
 # Spruce, as Liu et al. describe it in section 2.1.
 _PAIRS, _PAIR_LOAD = 100, 0.05
@@ -60,7 +61,10 @@ async def find_turning_point(prober: Prober) -> TurningPoint:
     problem: Exception = UnusableRound("no train kept its gaps")
     for phase, rate_bps in enumerate(rates_bps.tolist(), start=1):
         try:
-            (train,) = await prober.send(rate_bps, _TRAIN_PACKETS, size_bytes)
+            for _ in range(_TRIES):
+                (train,) = await prober.send(rate_bps, _TRAIN_PACKETS, size_bytes)
+                if not train.stalled:
+                    break
         except (BudgetError, UnusableRound) as error:
             problem = error
             break

@@ -179,7 +179,9 @@ async def _send_fleet(prober: Prober, rate_bps: float, count: int, size_bytes: i
     """Rates are those achieved, and come from mean gaps, for which alone the fluid curve holds."""
     rows = []
     rises_s = np.zeros(3)  # of the delay, over each third of the trains
-    for train in await prober.send_all(rate_bps, count, size_bytes, trains):
+    sent = await prober.send_all(rate_bps, count, size_bytes, trains)
+    even = [train for train in sent if not train.stalled]
+    for train in even if len(even) >= trains / 2 else sent:
         kept = np.flatnonzero(np.isfinite(train.arrived_s))
         if len(kept) > 1:
             spans_s = np.ptp(train.sent_s[kept]), np.ptp(train.arrived_s[kept])

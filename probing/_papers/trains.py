@@ -13,6 +13,7 @@ from probing._estimate import PathEstimate
 from probing._seam import MAX_ROUND_PACKETS, MAX_ROUND_S, Arrivals, Floats, Network, Train
 
 _HEAVY_LOSS = 0.1  # pathload's mark of a train that overloaded the path
+_STALL = 0.05  # of a train's length: half of IGI's tolerance
 _DRAIN = 2  # cross traffic can make a train take about this many times its own length
 _LOAD = 1 / 3  # leaves time for the queue that a train built to drain
 _LEAST_SPARE = 0.25  # of a shaper's rate, which we count on for its bucket to refill
@@ -28,6 +29,12 @@ class Timed:
     @property
     def overloaded(self) -> bool:
         return bool(np.isnan(self.arrived_s).mean() > _HEAVY_LOSS)
+
+    @property
+    def stalled(self) -> bool:
+        """Whether the sender paused, which lets the queue drain and hides an overload."""
+        gaps_s = np.diff(self.sent_s)
+        return bool(gaps_s.max() - np.median(gaps_s) > _STALL * gaps_s.sum())
 
     def gaps_s(self) -> tuple[Floats, Floats]:
         """Input and output gaps, without those next to a packet that was lost or overtaken."""

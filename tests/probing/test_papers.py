@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -72,6 +73,18 @@ async def test_the_search_runs_from_half_the_bottleneck_gap_in_eighths(cross_bps
     gaps = 0.5 + np.arange(20) / 8
     expected = 1 + np.argmax(gaps / (1 + gaps * cross_bps / 10e6) > 0.9)
     assert point.phases == expected == pytest.approx(phases, abs=1)
+
+
+async def test_a_train_in_which_the_sender_stalled_is_no_turning_point():
+    class Stalling(Simulator):
+        async def probe(self, trains):
+            (train,) = trains
+            pause_s = np.where(np.arange(len(train)) < 30, 0, 0.2 if self.rounds == 0 else 0)
+            return await super().probe([replace(train, offset_s=train.offset_s + pause_s)])
+
+    meter = Meter(Stalling.chain([BUSY]), Budget())
+    point = await find_turning_point(Prober(meter, "source", "target", 1500, 10e6, 10e6, 0))
+    assert ptr_bps(point, 10e6) == pytest.approx(7e6, rel=0.1)
 
 
 def test_the_formulas():
