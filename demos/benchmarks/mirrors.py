@@ -1,11 +1,14 @@
 """`tightlink get` against aria2, from nginx mirrors on the kernel testbed."""
 
 import argparse
+import compileall
 import contextlib
 import filecmp
 import json
 import os
 import random
+import select
+import socket
 import statistics
 import subprocess
 import time
@@ -17,6 +20,7 @@ from demos.benchmarks import report
 from overlay.testbed import Scenario, Testbed, open_testbed, scenarios
 
 _PAYLOAD = 1448 / 1500  # of a full IP packet, with TCP timestamps
+_WARM_S, _PLAIN_S = 0.75, 3.0  # slow start and its losses are over by the first
 _NGINX = """
 daemon off; master_process off; user root root; pid {folder}/pid; error_log {folder}/log;
 events {{ worker_connections 512; }}
@@ -86,7 +90,7 @@ def _aria2(program: str, urls: Sequence[str], connections: int) -> list[str]:
 
 
 @contextlib.contextmanager
-def _mirror_network(scenario: Scenario, nginx: str, congestion: str) -> Iterator[Testbed]:
+def mirror_network(scenario: Scenario, nginx: str, congestion: str) -> Iterator[Testbed]:
     with open_testbed(scenario) as bed:
         for host in scenario.hosts[1:]:
             setting = f"echo {congestion} > /proc/sys/net/ipv4/tcp_congestion_control"
@@ -95,26 +99,39 @@ def _mirror_network(scenario: Scenario, nginx: str, congestion: str) -> Iterator
         yield bed
 
 
+def plain_rate_bps(addresses: Sequence[str]) -> float:
+    """The oracle's rate: bare sockets that only read, timed in full flow, with no start-up and no last piece."""
+    with contextlib.ExitStack() as stack:
+        sockets = [stack.enter_context(socket.create_connection((address, 80))) for address in addresses]
+        for connection in sockets:
+            connection.sendall(b"GET /whole HTTP/1.1\r\nHost: mirror\r\n\r\n" * 100)
+        started, counted = time.monotonic(), 0
+        while (now := time.monotonic() - started) < _WARM_S + _PLAIN_S:
+            size = sum(len(ready.recv(1 << 20)) for ready in select.select(sockets, [], [], 0.05)[0])
+            counted += size if now >= _WARM_S else 0
+    return 8 * counted / _PLAIN_S
+
+
 def _race(args: argparse.Namespace, seed: int, congestion: str) -> dict[str, float]:
     """Rates of the file's bytes, in bits a second."""
     scenario = scenarios.random_mirrors(seed)
     hosts = scenario.hosts[1:]
     truth = scenario.truth([(host, "self") for host in hosts], rename={"client": "self"})
     best = selection.pick_servers(truth, 3)
-    rates = {"best three": best.predicted_bps * _PAYLOAD}
-    rates["best one"] = selection.pick_servers(truth, 1).predicted_bps * _PAYLOAD
-    with _mirror_network(scenario, args.nginx, congestion) as bed:
+    rates = {"ceiling": best.predicted_bps * _PAYLOAD}
+    with mirror_network(scenario, args.nginx, congestion) as bed:
         whole = _make_file(bed.folder / "whole", args.megabytes * 10**6)
-        part = _make_file(bed.folder / "part", args.megabytes * 10**6 // 5)
+        part = _make_file(bed.folder / "part", args.megabytes * 10**6 // 4)
 
         def urls(names: Sequence[str], file: Path = whole) -> list[str]:
             return [f"http://{bed.address(name)}/{file.name}" for name in names]
 
+        for label, choice in (("best three", best), ("best one", selection.pick_servers(truth, 1))):
+            rates[label] = bed.call("client", plain_rate_bps, [bed.address(host) for host in choice.chosen])
         for label, argv, file in (
             ("k3", _get(bed, "-k", 3, *urls(hosts)), whole),
             ("all", _get(bed, *urls(hosts)), whole),
             ("aria2 all", _aria2(args.aria2, urls(hosts), len(hosts)), whole),
-            ("aria2 best three", _aria2(args.aria2, urls(best.chosen), 3), whole),
             ("aria2 three", _aria2(args.aria2, urls(hosts, part), 3), part),
         ):
             elapsed_s, _, text = _timed(bed, argv, file)
@@ -132,10 +149,10 @@ def networks(args: argparse.Namespace) -> str:
     runs = [(seed, kinds[seed % len(kinds)]) for seed in range(args.seed, args.seed + args.runs)]
     races = [_race(args, *run) for run in runs]
     columns = {
+        "Best three, on paper": "ceiling",
         "Best three": "best three",
         "`-k 3`": "k3",
-        "Its choice could give": "choice",
-        "aria2, told the best three": "aria2 best three",
+        "Its choice, on paper": "choice",
         "aria2, 3 connections": "aria2 three",
         "No `-k`": "all",
         "aria2, all 8": "aria2 all",
@@ -201,4 +218,10 @@ if __name__ == "__main__":
     parser.add_argument("--congestion", nargs="+", help="the senders' congestion controls, used in turn")
     parser.add_argument("--nginx", default="/usr/sbin/nginx")
     parser.add_argument("--aria2", default="aria2c")
+    for package in (
+        "_tightlink",
+        "overlay",
+        "selection",
+    ):  # as installing would, or each run times the compiler
+        compileall.compile_dir(Path(selection.__file__).parents[1] / package, quiet=2)
     report.main("mirrors.md", {"networks": networks, "loopback": loopback}, parser)

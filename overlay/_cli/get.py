@@ -41,7 +41,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--arch", default=os.uname().machine, help="the value of $arch (default: %(default)s)")
     add("--overwrite", action="store_true", help="replace the output if it exists")
     add("--timeout", metavar="SECONDS", type=options.seconds, default=20.0, help="of silence (default: 20)")
-    add("--topology", metavar="FILE", help="start from a saved topology, in place of a trial")
+    add("--load", metavar="FILE", help="start from a saved topology, in place of a trial")
     add("--save", metavar="FILE", help="save what the download learnt of the mirrors, as a topology")
     add("--probe", action="store_true", help="first probe the mirrors that also run a peer")
     add("-q", "--quiet", action="store_true", help="show no progress")
@@ -55,7 +55,7 @@ async def run(args: argparse.Namespace) -> int:
     from selection import Topology
 
     wanted = _read_sources(args)
-    known = Topology.load(args.topology) if args.topology else Topology()
+    known = Topology.load(args.load) if args.load else Topology()
     if args.probe:
         known.merge(await _probe(wanted, args.key_file))
     with _bars() if sys.stderr.isatty() and not args.quiet else contextlib.nullcontext(_lines()) as progress:
@@ -66,7 +66,7 @@ async def run(args: argparse.Namespace) -> int:
             sha256=args.sha256,
             overwrite=args.overwrite,
             progress=None if args.quiet else progress,
-            topology=known,
+            known=known,
             timeout_s=args.timeout,
         )
     for warning in result.warnings:

@@ -35,7 +35,7 @@ async def download(
     sha256: str | None = None,
     overwrite: bool = False,
     progress: Callable[[Progress], object] | None = None,
-    topology: Topology | None = None,
+    known: Topology | None = None,
     timeout_s: float = 20.0,
     ssl_context: ssl.SSLContext | None = None,
 ) -> Download:
@@ -45,7 +45,7 @@ async def download(
     whole and has passed its checks; a cancelled or failed download resumes on the next call.
 
     With `k`, a short trial finds the `k` mirrors that are fastest together, and only those are kept.
-    Without it up to 16 are used. `topology`, from an earlier download or a survey of peers on the same
+    Without it up to 16 are used. `known`, from an earlier download or a survey of peers on the same
     hosts, shortens or replaces the trial. `progress` is called five times a second, and must not block.
     `timeout_s` is how long a mirror may be silent.
 
@@ -60,7 +60,7 @@ async def download(
         wanted = dataclasses.replace(wanted, checksum=checksum)
     web = Web(timeout_s, ssl_context, wanted.verifiable)
     mirrors = [Mirror(url, web) for url in wanted.urls]
-    job = Job(wanted, mirrors, Partial(_target(output, wanted), overwrite), Steering(mirrors, k, topology))
+    job = Job(wanted, mirrors, Partial(_target(output, wanted), overwrite), Steering(mirrors, k, known))
     with _first_error():
         return await job.run(progress)
 

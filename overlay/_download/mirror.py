@@ -83,6 +83,7 @@ class Mirror:
         self.active = False
         self.received_bytes = 0
         self.latency_s = math.inf  # the shortest time from a request to its answer
+        self.socket: trio.socket.SocketType | None = None  # of the last answer
         self._location: httpx2.URL | None = None
         self._client: httpx2.AsyncClient | None = None
         self._tries = 0
@@ -183,6 +184,7 @@ class Mirror:
         with trio.move_on_after(self.web.timeout_s):
             response = await self._client.send(request, auth=auth, stream=True)
             self.latency_s = min(self.latency_s, trio.current_time() - started)
+            self.socket = response.extensions["network_stream"].get_extra_info("socket")
             return response
         raise httpx2.ReadTimeout("")
 
@@ -286,7 +288,7 @@ def _explain(error: Exception, timeout_s: float) -> MirrorFault:
     cause: BaseException = error
     for _ in range(10):  # httpx2, httpcore2 and trio each wrap the system's error, which says the most
         deeper = cause.exceptions[0] if isinstance(cause, BaseExceptionGroup) else cause.__cause__
-        cause = deeper or cause
+        cause = deeper or (cause if isinstance(cause, OSError) else cause.__context__) or cause
     if isinstance(cause, ssl.SSLCertVerificationError):
         return MirrorFault(f"its certificate is not trusted: {printable(cause.verify_message)}")
     text = printable(getattr(cause, "strerror", None) or str(cause) or type(cause).__name__, 150)

@@ -1,6 +1,7 @@
 """Which bytes each mirror fetches next, so that all finish together. No I/O; time is an argument."""
 
 import math
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -12,6 +13,7 @@ _LONGEST_S = 4.0  # each request idles for a round trip: 2.5% of this at 100 ms
 _GROWTH = 8  # a rate seen over a short request may be a shaper's burst
 _SHARE = 0.7  # of a mirror's fair part of what is left, so that later requests can mend a wrong rate
 _MEMORY_S = 0.25  # a little over TCP's shortest retransmission timeout
+_BENCH_S = 0.5  # doubled, the time before a mirror that lost a whole lease may take from another
 _GRACE_S = 0.15  # a full queue of 100 ms delays the first byte of a healthy answer
 
 
@@ -49,7 +51,8 @@ class Schedule:
         self._leases: list[Lease] = []
         self._rates: dict[str, float] = {}  # bytes a second, over each mirror's last lease
         self._limits: dict[str, int] = {}
-        self._patience: dict[str, float] = {}
+        self._robberies: Counter[str] = Counter()
+        self._benched_until: dict[str, float] = {}
 
     @property
     def finished(self) -> bool:
@@ -76,7 +79,7 @@ class Schedule:
         return lease.rate(now_s)
 
     def _is_young(self, lease: Lease, now_s: float) -> bool:
-        return now_s - lease.started_s < (_GRACE_S + 3 * lease.latency_s) * self._patience.get(lease.url, 1)
+        return now_s - lease.started_s < _GRACE_S + 3 * lease.latency_s
 
     def _take_free(self, url: str, latency_s: float, now_s: float) -> tuple[int, int]:
         left = self._free.size + sum(lease.end - lease.position for lease in self._leases)
@@ -96,20 +99,22 @@ class Schedule:
         """Take the tail of the lease that would finish last, cut so that both parts end together."""
         rates = {lease: self._rate_of(lease, now_s) for lease in self._leases if lease.position < lease.end}
         rates = {lease: rate for lease, rate in rates.items() if rate or not self._is_young(lease, now_s)}
-        if not rates:
+        if not rates or now_s < self._benched_until.get(url, now_s):
             return None
         victim = max(rates, key=lambda lease: (lease.end - lease.position) / (rates[lease] + 1))
         left, theirs = victim.end - victim.position, rates[victim]
         ours = self._rates.get(url) or theirs or 1.0
         delay_s = 2 * latency_s + 0.02
         taken = int((left - theirs * delay_s) * ours / (ours + theirs))
-        if left - taken < _LEAST_BYTES // 8 and left / (theirs + 1e-9) > 2 * (delay_s + left / ours):
+        alone_s = left / (theirs + 1e-9)
+        if left - taken < _LEAST_BYTES // 8 and alone_s > 2 * (delay_s + left / ours):
             taken = left  # it has all but stopped
-        elif taken < _LEAST_BYTES // 2:
+        elif taken <= 0 or (taken < _LEAST_BYTES // 2 and alone_s < 4 * delay_s):
             return None
         end, victim.end = victim.end, victim.end - taken
         if victim.end == victim.position:
-            # Without this, two mirrors that are both slow to answer would rob each other for ever.
-            self._patience[victim.url] = 2 * self._patience.get(victim.url, 1)
+            # The wait doubles, or two mirrors that are both slow to answer would rob each other for ever.
+            self._robberies[victim.url] += 1
+            self._benched_until[victim.url] = now_s + _BENCH_S * 2 ** min(self._robberies[victim.url], 8)
             victim.revoke()
         return victim.end, end

@@ -4,6 +4,7 @@ import dataclasses
 import math
 import statistics
 import time
+from collections import Counter
 from collections.abc import Callable, Sequence
 from urllib.parse import urlsplit
 
@@ -11,8 +12,9 @@ import trio
 
 from overlay._download.crew import Crew
 from overlay._download.mirror import Mirror
-from overlay._download.sharing import Round, infer
-from overlay._download.trial import METHOD, next_round, to_topology
+from overlay._download.sharing import Round
+from overlay._download.stopwatch import Stopwatch
+from overlay._download.trial import Trial, own_path
 from selection import Path, Topology, pick_servers
 from selection._model import SELF
 
@@ -32,19 +34,6 @@ _WINDOW_S = 2.0  # a mirror is slow if it was so for this long: several retransm
 _SLOW_TOTAL = 0.75
 _SLOW_MIRROR = 0.25  # lower, since TCP splits a shared link unevenly
 _FORGIVE_S = 60.0
-_IP_PER_PAYLOAD = 1500 / 1448  # a topology counts IP-layer bits
-
-
-class Stopwatch:
-    """Each mirror's rate since it was made."""
-
-    def __init__(self, mirrors: Sequence[Mirror]) -> None:
-        self.started_s = trio.current_time()
-        self._counts = {mirror: mirror.received_bytes for mirror in mirrors}
-
-    def rates_bps(self) -> dict[str, float]:
-        scale = 8 * _IP_PER_PAYLOAD / max(trio.current_time() - self.started_s, 1e-3)
-        return {mirror.url: (mirror.received_bytes - count) * scale for mirror, count in self._counts.items()}
 
 
 class Steering:
@@ -55,7 +44,6 @@ class Steering:
         self.in_trial = False
         self.topology = _rename(known, mirrors) if known else Topology()
         self._mirrors = {mirror.url: mirror for mirror in mirrors}
-        self._rounds: list[Round] = []
         self._slowed: dict[str, tuple[float, float]] = {}  # rate, and until when it counts
         self._tried = False
 
@@ -76,42 +64,43 @@ class Steering:
         await self._keep(crew)
 
     async def trial(self, crew: Crew, contenders: list[Mirror], share_done: Callable[[], float]) -> None:
-        field, waiting = contenders[: self.width], contenders[self.width :]
-        misses = dict.fromkeys(contenders, 0)
-        screenings = 0
+        trial = Trial(self.k)
         self.in_trial = True
         try:
             with trio.move_on_after(_TRIAL_S):
-                for _ in range(_TRIAL_ROUNDS):
-                    ready = _ready(crew)
-                    field = [mirror for mirror in field if mirror in ready and misses[mirror] < 2]
-                    while waiting and len(field) < self.width and not self._rounds:
-                        field += [mirror for mirror in [waiting.pop(0)] if mirror in ready]
-                    if not field or share_done() >= _TRIAL_SHARE:
-                        break
-                    names = [mirror.url for mirror in field]
-                    if self._rounds:
-                        planned = await trio.to_thread.run_sync(next_round, self._rounds, names, self.k)
-                        if planned is None:
-                            break
-                        names = planned
-                    rates = await self._observe(crew, [self._mirrors[name] for name in names])
-                    for name in set(names) - rates.keys():
-                        misses[self._mirrors[name]] += 1 if self._mirrors[name].sample else 2
-                    if waiting and screenings < _SCREENINGS and share_done() < _TRIAL_SHARE / 3:
-                        screenings += 1
-                        self._record_alone(rates)
-                        field.sort(key=lambda mirror: -rates.get(mirror.url, 0.0))
-                        del field[max(self.width // 2, self.width - len(waiting)) :]
-                    elif rates:
-                        self._rounds.append(rates)
-        finally:
-            with trio.CancelScope(shield=True):  # even a download that ends here reports what it learnt
-                sharing = await trio.to_thread.run_sync(infer, self._rounds)
-            self.topology.remove_flows([(name, SELF) for name in sharing.rates_bps])
-            self.topology.merge(to_topology(sharing, time.time()))
-            self.kept = self._choose(_ready(crew)) if self._rounds else []
+                await self._hold(trial, crew, contenders, share_done)
+        finally:  # even a download that ends here reports what it learnt
+            learnt = trial.topology(time.time())
+            self.topology.remove_flows(learnt.flows)
+            self.topology.merge(learnt)
+            self.kept = self._choose(_ready(crew)) if trial.rounds else []
             self.in_trial = False
+
+    async def _hold(
+        self, trial: Trial, crew: Crew, waiting: list[Mirror], share_done: Callable[[], float]
+    ) -> None:
+        field: list[Mirror] = []
+        misses: Counter[str] = Counter()
+        screenings = 0
+        for _ in range(_TRIAL_ROUNDS):
+            ready = _ready(crew)
+            field = [mirror for mirror in field if mirror in ready and misses[mirror.url] < 2]
+            if not trial.rounds:
+                line = field + [mirror for mirror in waiting if mirror in ready]
+                field, waiting = line[: self.width], line[self.width :]
+            names = trial.next_round([mirror.url for mirror in field]) if field else None
+            if not names or share_done() >= _TRIAL_SHARE:
+                return
+            rates = await self._observe(crew, [self._mirrors[name] for name in names])
+            for name in set(names) - rates.keys():  # one lost SYN is forgiven, of a mirror that has answered
+                misses[name] += 1 if self._mirrors[name].sample else 2
+            if waiting and not trial.rounds and screenings < _SCREENINGS and share_done() < _TRIAL_SHARE / 3:
+                screenings += 1
+                self._record_alone(rates)
+                field.sort(key=lambda mirror: -rates.get(mirror.url, 0.0))
+                del field[max(self.width // 2, self.width - len(waiting)) :]
+            elif rates:
+                await trio.to_thread.run_sync(trial.add, rates)
 
     async def _observe(self, crew: Crew, mirrors: list[Mirror]) -> dict[str, float]:
         """The steady rates of those of `mirrors` that send."""
@@ -130,8 +119,7 @@ class Steering:
     def _record_alone(self, rates_bps: Round) -> None:
         """Rates seen in company, with no trial to say who held whom back, are lower bounds."""
         for name, rate in rates_bps.items():
-            path = Path(name, SELF, None, rate, share_bps=rate, lower_bound=True, method=METHOD)
-            self.topology.add_path(dataclasses.replace(path, measured_at=time.time()))
+            self.topology.add_path(own_path(name, rate, True, time.time()))
 
     async def _keep(self, crew: Crew) -> None:
         considered: list[Mirror] | None = None

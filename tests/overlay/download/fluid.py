@@ -5,9 +5,9 @@ import random
 
 
 class Fluid:
-    def __init__(self, seed, mirrors=8, unfairness=0.4, noise=0.03):
+    def __init__(self, seed, mirrors=8, unfairness=0.4, noise=0.03, upsets=0.15):
         self.random = rng = random.Random(seed)
-        self.unfairness, self.noise = unfairness, noise
+        self.unfairness, self.noise, self.upsets = unfairness, noise, upsets
         self.names = [f"m{index}" for index in range(mirrors)]
         self.links = {frozenset([name]): rng.uniform(8e6, 90e6) for name in self.names}
         left = rng.sample(self.names, mirrors)
@@ -35,7 +35,10 @@ class Fluid:
 
     def observe(self, names):
         rates = self._share({name: self.random.lognormvariate(0, self.unfairness) for name in names})
-        return {name: rate * self.random.gauss(1, self.noise) for name, rate in rates.items()}
+        upset = (
+            self.random.uniform(0.5, 0.95) if self.random.random() < self.upsets else 1
+        )  # as by a busy host
+        return {name: upset * rate * self.random.gauss(1, self.noise) for name, rate in rates.items()}
 
     def total(self, names):
         return sum(self._share(dict.fromkeys(names, 1.0)).values())

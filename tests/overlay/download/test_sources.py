@@ -1,0 +1,121 @@
+import hashlib
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from _tightlink.errors import FileError
+from overlay._download import read_mirrors
+from overlay._download.metalink import parse_metalink
+from overlay._download.sources import name_in_url, parse_list, safe_name, shown
+
+seeded = settings(derandomize=True, max_examples=80, deadline=None, database=None)
+
+A, B = hashlib.sha1(b"a").hexdigest(), hashlib.sha1(b"b").hexdigest()
+V4 = f"""<?xml version="1.0" encoding="UTF-8"?>
+<metalink xmlns="urn:ietf:params:xml:ns:metalink">
+  <publisher><url>https://publisher.example/</url></publisher>
+  <file name="../../etc/é.iso">
+    <size> 15 </size>
+    <hash type="md5">{"0" * 32}</hash><hash type="sha-256">{"AB" * 32}</hash>
+    <pieces length="10" type="sha-1"><hash>{A}</hash><hash>{B}</hash></pieces>
+    <url priority="2">http://b.example/x</url><url>ftp://c.example/x</url>
+    <url priority="1"> https://a.example/x </url>
+  </file>
+</metalink>"""
+V3 = f"""<metalink version="3.0" xmlns="http://www.metalinker.org/"><files><file name="é.iso">
+  <size>15</size>
+  <verification><hash type="sha256">{"ab" * 32}</hash>
+    <pieces length="10" type="sha1"><hash piece="1">{B}</hash><hash piece="0">{A}</hash></pieces>
+  </verification>
+  <resources><url preference="10">http://b.example/x</url><url type="ftp">ftp://c.example/x</url>
+    <url preference="99">https://a.example/x</url></resources>
+</file></files></metalink>"""
+
+urls = st.from_regex(
+    r"https?://[a-z]{1,8}\.example(:[1-9][0-9]{0,3})?/[a-z0-9%~_.?=&-]{1,12}", fullmatch=True
+)
+blanks = st.text(" \t\xa0", max_size=3)
+
+
+@seeded
+@given(
+    st.lists(st.tuples(blanks, urls, st.sampled_from(["", " ", "  # fast"])), min_size=1, max_size=4),
+    st.sampled_from(["\n", "\r\n", "\r", "\n\n# über\n \n"]),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]),
+)
+def test_a_list_reads_the_same_however_it_was_saved(lines, ending, encoding):
+    data = ending.join(map("".join, lines)).encode(encoding)
+    assert parse_list(data).urls == tuple(dict.fromkeys(url for _, url, _ in lines))
+
+
+def test_pacman_lists():
+    data = b"## Here\n#Server = http://off.example/$repo\nServer=http://a.example/$repo/os/$arch\n"
+    listed = parse_list(data + b"Server = rsync://b.example/\n", name="a 1.pkg", repo="core", arch="arm")
+    assert listed.urls == ("http://a.example/core/os/arm/a%201.pkg",)
+    assert "1 rsync" in listed.notes[0]
+    with pytest.raises(FileError, match=r"line 3 has \$repo"):
+        parse_list(data, name="x")
+    with pytest.raises(FileError, match="commented out"):
+        parse_list(b"#Server = http://off.example/\n")
+
+
+@pytest.mark.parametrize(
+    "line", ["a.example/x", "http://", "http://a:99999/x", "file:///etc/passwd", "http://a/x http://b/x"]
+)
+def test_a_bad_line_is_named(line):
+    with pytest.raises(FileError, match="line 2"):
+        parse_list(f"http://a.example/x\n{line}\n".encode())
+
+
+@pytest.mark.parametrize("text", [V3, V4], ids=["3", "4"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_metalinks(tmp_path, text, encoding):
+    (tmp_path / "list").write_bytes(f"\r\n{text}".encode(encoding))
+    listed = read_mirrors(tmp_path / "list")
+    assert listed.urls == ("https://a.example/x", "http://b.example/x")
+    assert (listed.name, listed.size_bytes, listed.checksum.hexdigest) == ("é.iso", 15, "ab" * 32)
+    assert listed.pieces.hexdigests == (A, B)
+    assert "1 ftp" in listed.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('<!DOCTYPE m [<!ENTITY a "b">]><metalink>&a;</metalink>', "entities"),
+        ("<html/>", "not a Metalink"),
+        (V4[:200], "not well-formed"),
+        (V4.replace("> 15 <", ">25<"), "do not make up"),
+        (V4.replace("AB", "XY"), "not a sha256"),
+        (V4.replace("</file>", '</file><file name="other"/>'), "choose one with --name"),
+    ],
+    ids=lambda value: value[:16],
+)
+def test_bad_metalinks(text, message):
+    with pytest.raises(FileError, match=message):
+        parse_metalink(text.encode())
+
+
+@seeded
+@given(st.sampled_from([V3, V4, "Server = http://[::1]:80/$repo\nhttp://u:p@a/x"]), st.data())
+def test_damage_gives_a_result_or_one_line(text, data):
+    start = data.draw(st.integers(0, len(text)))
+    damaged = text.encode()[:start] + data.draw(st.binary(max_size=4)) + text.encode()[start + 2 :]
+    for parse in (parse_metalink, lambda raw: parse_list(raw, name="x", repo="r")):
+        try:
+            assert all(url.lower().startswith("http") for url in parse(damaged).urls)
+        except FileError as error:
+            assert str(error).isprintable()
+
+
+@seeded
+@given(
+    st.lists(st.sampled_from(["..", ".", "/", "\\", "%2f", "%2e", "%00", "\0", "\n", "a", " "])).map("".join)
+)
+def test_a_given_name_stays_in_its_folder(text):
+    for name in filter(None, (safe_name(text), name_in_url(f"http://a.example/{text}"))):
+        assert not set(name) & set("/\\\0\n") and not name.startswith(".")
+
+
+def test_messages_hide_passwords():
+    assert shown("https://me:p@ss@a.example/x@y") == "https://me:***@a.example/x@y"

@@ -1,0 +1,119 @@
+"""HTTPS, proxies and credentials."""
+
+import base64
+import datetime
+import hashlib
+import ipaddress
+import ssl
+
+import pytest
+import trio
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
+
+from overlay._download import DownloadError, download
+from tests.overlay.download.mock_mirrors import Reply, content
+
+DATA = content(300_000)
+
+
+@pytest.fixture
+def tls(tmp_path, monkeypatch):
+    """A server's context, whose certificate this process trusts."""
+    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.datetime.now(datetime.UTC)
+    name, day = x509.Name.from_rfc4514_string("CN=mirror"), datetime.timedelta(1)
+    address = x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address("127.0.0.1"))])
+    builder = x509.CertificateBuilder(name, name, key.public_key(), 1, now - day, now + day)
+    certificate = builder.add_extension(address, False).sign(key, hashes.SHA256())
+    pem, path = serialization.Encoding.PEM, tmp_path / "server.pem"
+    secret = key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
+    path.write_bytes(certificate.public_bytes(pem) + secret)
+    monkeypatch.setenv("SSL_CERT_FILE", str(path))
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(path)
+    return context
+
+
+def redirect(location):
+    return lambda m, r: r.target == "/file.bin" and Reply(302, headers={"Location": location})
+
+
+async def test_https_checks_the_certificate_and_the_name(mirror, out, tls, monkeypatch):
+    source = await mirror(DATA, tls=tls)
+    await download([source.url], out)
+    assert out.read_bytes() == DATA
+    with pytest.raises(DownloadError, match=r"certificate is not trusted.*localhost"):
+        await download([source.url.replace("127.0.0.1", "localhost")], out, overwrite=True)
+    monkeypatch.delenv("SSL_CERT_FILE")
+    with pytest.raises(DownloadError, match="certificate is not trusted"):
+        await download([source.url], out, overwrite=True)
+
+
+async def test_https_gives_way_to_http_only_with_a_checksum(mirror, out, tls):
+    plain = await mirror(DATA)
+    front = await mirror(b"", redirect(plain.url), tls=tls)
+    with pytest.raises(DownloadError, match="plain HTTP"):
+        await download([front.url], out)
+    assert not plain.requests
+    assert (await download([front.url], out, sha256=hashlib.sha256(DATA).hexdigest())).verified
+
+
+async def test_credentials_stay_with_their_server(mirror, out):
+    other = await mirror(DATA)
+    for location in ("/moved", other.url):
+        front = await mirror(DATA, redirect(location))
+        typed = front.url.replace("://", "://me:s%40cret@")
+        assert (await download([typed], out, overwrite=True)).chosen == [typed]
+        expected = f"Basic {base64.b64encode(b'me:s@cret').decode()}"
+        assert {request.headers["authorization"] for request in front.requests} == {expected}
+    assert other.requests and not any("authorization" in request.headers for request in other.requests)
+
+
+async def test_an_error_keeps_the_password_to_itself(mirror, out):
+    source = await mirror(DATA, lambda m, r: Reply(401))
+    with pytest.raises(DownloadError, match="HTTP 401") as caught:
+        await download([source.url.replace("://", "://me:secret@")], out)
+    assert "secret" not in str(caught.value)
+
+
+async def test_proxies_come_from_the_environment(mirror, out, monkeypatch):
+    source, proxy = await mirror(DATA), await mirror(DATA)
+    monkeypatch.setenv("http_proxy", proxy.origin)
+    await download([source.url], out)
+    assert {request.target for request in proxy.requests} == {source.url} and not source.requests
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    await download([source.url], out, overwrite=True)
+    assert source.requests
+
+
+async def test_https_through_a_proxy(mirror, out, tls, nursery, monkeypatch):
+    source, tunnels = await mirror(DATA, tls=tls), []
+
+    async def tunnel(near):
+        async def pump(reader, writer):
+            try:
+                async for data in reader:
+                    await writer.send_all(data)
+            except trio.BrokenResourceError:
+                pass
+            pumps.cancel_scope.cancel()
+
+        tunnels.append(await near.receive_some())
+        async with await trio.open_tcp_stream("127.0.0.1", int(source.origin.rpartition(":")[2])) as far:
+            await near.send_all(b"HTTP/1.1 200 OK\r\n\r\n")
+            async with trio.open_nursery() as pumps:
+                pumps.start_soon(pump, near, far)
+                pumps.start_soon(pump, far, near)
+
+    listeners = await trio.open_tcp_listeners(0, host="127.0.0.1")
+    await nursery.start(trio.serve_listeners, tunnel, listeners)
+    monkeypatch.setenv("https_proxy", f"127.0.0.1:{listeners[0].socket.getsockname()[1]}")
+    await download([source.url], out)
+    assert out.read_bytes() == DATA and tunnels[0].startswith(b"CONNECT 127.0.0.1:")
+
+
+async def test_a_proxy_that_cannot_work_is_named(mirror, out, monkeypatch):
+    monkeypatch.setenv("http_proxy", "gopher://127.0.0.1")
+    with pytest.raises(DownloadError, match="proxy in the environment"):
+        await download([(await mirror(DATA)).url], out)
