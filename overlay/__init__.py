@@ -18,11 +18,13 @@ if TYPE_CHECKING:
     )
     from overlay._hosting.limits import Limits
     from overlay._members import Discovery, Member
+    from overlay._monitor import Change, Monitor
     from overlay._peer import Peer, open_peer
     from overlay._relay import Delivery, DeliveryError, IncomingStream, OutgoingStream, ReceiverStatus
     from overlay._wire.keys import generate_key
 
 __all__ = [
+    "Change",
     "Delivery",
     "DeliveryError",
     "Discovery",
@@ -34,6 +36,7 @@ __all__ = [
     "Member",
     "MirrorList",
     "MirrorStatus",
+    "Monitor",
     "OutgoingStream",
     "Peer",
     "PeerError",
@@ -62,6 +65,7 @@ _MODULES = {
     ),
     "_hosting.limits": ("Limits",),
     "_members": ("Discovery", "Member"),
+    "_monitor": ("Change", "Monitor"),
     "_peer": ("Peer", "open_peer"),
     "_relay": ("Delivery", "DeliveryError", "IncomingStream", "OutgoingStream", "ReceiverStatus"),
     "_wire.keys": ("generate_key",),

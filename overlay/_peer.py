@@ -10,13 +10,14 @@ from _tightlink.errors import UsageError
 from _tightlink.files import StrPath
 from overlay._hosting.limits import MEMBER_LIMITS, Limits
 from overlay._members import Discovery, Member, Membership
+from overlay._monitor import Monitor, open_monitor
 from overlay._network import PeerNetwork, open_network
 from overlay._node import Node, open_node
 from overlay._planning import plan_tree
 from overlay._relay import MAX_FILE_BYTES, Delivery, IncomingStream, OutgoingStream, Receiver, ReceiverStatus
 from overlay._relay.sender import Sender
 from overlay._survey import survey
-from overlay._wire.address import parse_address
+from overlay._wire.address import check_peers, parse_address
 from overlay._wire.keys import read_key
 from probing._budget import Budget
 from probing._cartouche import SegmentEstimate, measure_segment
@@ -65,7 +66,7 @@ class Peer:
         The `max_` arguments replace parts of the method's budget, or with `quick` of the small one.
         Raises `PeerError` if the peer cannot be probed.
         """
-        _check_peers([peer])
+        check_peers([peer])
         if direction not in ("down", "up"):
             raise UsageError(f'the direction must be "down" or "up", not {direction!r}')
         source, target = (peer, SELF) if direction == "down" else (SELF, peer)
@@ -80,7 +81,7 @@ class Peer:
 
     async def segment(self, peer: str, first: int, last: int) -> SegmentEstimate:
         """The capacity of links `first` to `last` of the path to `peer`, counted from 1."""
-        _check_peers([peer])
+        check_peers([peer])
         async with self._probing() as network:
             return await measure_segment(network, SELF, peer, first, last)
 
@@ -93,7 +94,23 @@ class Peer:
         goes to the result's `failures`, and the others are still measured.
         """
         async with self._probing() as network:
-            return await survey(network, _check_peers(peers), direction=direction, known=known)
+            return await survey(network, check_peers(peers), direction=direction, known=known)
+
+    def monitor(
+        self,
+        peers: Iterable[str],
+        *,
+        k: int | None = None,
+        budget_bps: float | None = None,
+        known: Topology | None = None,
+        seed: int | None = None,
+    ) -> AbstractAsyncContextManager[Monitor]:
+        """Survey `peers`, choose `k` to download from, and keep that choice fresh for the length of the block.
+
+        After the survey, probes average at most `budget_bps`: by default 1.5% of the capacity that the paths
+        have together. `seed` fixes how near-ties are broken.
+        """
+        return open_monitor(self._probing, peers, k=k, budget_bps=budget_bps, known=known, seed=seed)
 
     async def plan_tree(
         self,
@@ -104,7 +121,7 @@ class Peer:
         known: Topology | None = None,
     ) -> Topology:
         """Measure what `selection.pick_tree` needs to choose a tree from this host to `peers`."""
-        names = _check_peers(peers)
+        names = check_peers(peers)
         if len(names) > 1:
             self._need_key("measuring between peers")
         async with self._probing() as network:
@@ -156,19 +173,6 @@ class Peer:
     async def accept_stream(self) -> IncomingStream:
         """Wait for the next stream that a member opens to this peer."""
         return await self._receiver.accept_stream()
-
-
-def _check_peers(peers: Iterable[str]) -> list[str]:
-    if isinstance(peers, str):
-        raise UsageError(f"expected a list of peers, not the one string {peers!r}")
-    names = list(peers)
-    for name in names:
-        if not isinstance(name, str):
-            raise UsageError(f"a peer is a string such as 'HOST:PORT', not {name!r}")
-        if name == SELF:
-            raise UsageError(f"{SELF!r} stands for this host; for a host of that name write {SELF}:PORT")
-        parse_address(name)
-    return list(dict.fromkeys(names))
 
 
 @asynccontextmanager

@@ -1,9 +1,11 @@
 """`HOST`, `HOST:PORT` and `[IPv6]:PORT`."""
 
 import ipaddress
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from _tightlink.errors import UsageError
+from selection._model import SELF
 
 DEFAULT_PORT = 27182
 
@@ -29,6 +31,20 @@ def parse_address(text: str, *, listening: bool = False) -> Address:
     if not (port.isascii() and port.isdigit() and len(port) <= 5 and lowest <= int(port) <= 65535):
         raise UsageError(f"{text!r} has no valid port; write HOST:PORT with a port from {lowest} to 65535")
     return Address(host, int(port))
+
+
+def check_peers(peers: Iterable[str]) -> list[str]:
+    """The names without repeats, once each is known to be an address."""
+    if isinstance(peers, str):
+        raise UsageError(f"expected a list of peers, not the one string {peers!r}")
+    names = list(peers)
+    for name in names:
+        if not isinstance(name, str):
+            raise UsageError(f"a peer is a string such as 'HOST:PORT', not {name!r}")
+        if name == SELF:
+            raise UsageError(f"{SELF!r} stands for this host; for a host of that name write {SELF}:PORT")
+        parse_address(name)
+    return list(dict.fromkeys(names))
 
 
 def _split(text: str) -> tuple[str, str | None]:
