@@ -46,6 +46,9 @@ class Meter:
         self._started_s = network.now()
         self._rtt_s = 0.0
         self._overheads_s: list[float] = []
+        #: The longest that the caller has worked between rounds. A busy thread in the program makes it long.
+        self.thinking_s = 0.0
+        self._idle_since_s = self._started_s
 
     @property
     def elapsed_s(self) -> float:
@@ -72,10 +75,13 @@ class Meter:
         return self._network.now()
 
     async def sleep(self, duration_s: float) -> None:
-        await self._network.sleep(max(0.0, min(duration_s, self.left_s)))
+        duration_s = max(0.0, min(duration_s, self.left_s))
+        self._idle_since_s += duration_s
+        await self._network.sleep(duration_s)
 
     async def route(self, source: str, target: str) -> Route:
         route = await self._network.route(source, target)
+        self._idle_since_s = self.now()
         self._rtt_s = max(self._rtt_s, route.rtt_s)
         return route
 
@@ -86,7 +92,9 @@ class Meter:
         self.spent_bytes += sum(train.total_bytes for train in trains)
         self.rounds += 1
         started_s = self.now()
+        self.thinking_s = max(self.thinking_s, started_s - self._idle_since_s)
         results = await self._network.probe(trains)
+        self._idle_since_s = self.now()
         passing_s = max(_sending_s(trains), *map(_passing_s, results))
         self._overheads_s.append(max(0.0, self.now() - started_s - passing_s))
         return results
@@ -94,7 +102,7 @@ class Meter:
     def _refusal(self, trains: Sequence[Train]) -> str | None:
         if sum(train.total_bytes for train in trains) > self.left_bytes:
             return f"the budget of {self.budget.size_bytes:,} bytes is spent"
-        if _sending_s(trains) + self.overhead_s > self.left_s:
+        if _sending_s(trains) + self.overhead_s + self.thinking_s > self.left_s:
             return f"the budget of {self.budget.time_s:g} s is spent"
         if math.isfinite(self.budget.rate_bps) and _too_fast(trains, self.budget.rate_bps):
             return f"the probes need a rate above the budget of {self.budget.rate_bps / 1e6:g} Mb/s"

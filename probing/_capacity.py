@@ -142,7 +142,7 @@ def _merge(best: Capacity, new: Capacity, unpaid_bytes: float) -> Capacity:
 
 def read_burst(delivery: Delivery) -> _Reading:
     arrived_s, size_bytes = delivery.arrived_s, delivery.size_bytes
-    bits = 8.0 * np.cumsum(size_bytes)
+    bits = 8 * np.cumsum(size_bytes, dtype=np.float64)
     knee = _knee(arrived_s, bits)
     gaps, span_s = len(bits) - 1 - knee, float(arrived_s[-1] - arrived_s[knee])
     burst_bps = steady_rate(arrived_s[knee:], bits[knee:])

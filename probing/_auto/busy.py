@@ -55,27 +55,8 @@ def read_round(delivery: Delivery, phases: Ints, skip: int, known_ceiling_s: flo
     if not _built_a_queue(delivery, phase, peak_s):
         return Round(None, passed_bps, ceiling_s, int(delivery.size_bytes.sum()), float(sent_s[-1]))
 
-    floor_s = _FLOOR * peak_s
-    time_s, rise_s = np.diff(sent_s), np.diff(queued_s)
-    # Whether a step counts must not depend on how it ends, or the choice itself would bias the fit.
-    # A queue cannot drain faster than time passes, which rules out the steps in which the sender stalled.
-    used = (queued_s[:-1] > floor_s) & (queued_s[:-1] > time_s)
-    builds = np.flatnonzero(np.diff((phase == Phase.BUILD).astype(int), prepend=0, append=0)).reshape(-1, 2)
-    for start, end in builds:
-        above = np.flatnonzero(queued_s[start:end] > floor_s)
-        if start == 0 or not len(above) or used[start - 1]:
-            continue
-        # A build outruns the path by so much that its queue is busy from the start, or from where the
-        # bucket ran out. The delay of its first packet is that of a large packet that did not wait.
-        crossing = start + above[0]
-        slack_s = float(np.median(time_s[start - 1 : end - 1])) / 2
-        free = np.flatnonzero(queued_s[start:crossing] <= queued_s[start] + slack_s)
-        origin = start + free[-1] if len(free) and free[-1] >= 2 else start - 1
-        if origin >= start:
-            rise_s[origin] += max(0.0, queued_s[start] - queued_s[start - 1])
-        elif time_s[origin] > 2 * slack_s:
-            origin = start
-        used[origin:crossing] = time_s[origin:crossing] < 8 * slack_s + queued_s[origin:crossing]
+    time_s = np.diff(sent_s)
+    used, rise_s = _busy_steps(queued_s, time_s, phase, _FLOOR * peak_s)
     used[:skip] = False
     first_busy = int(np.argmax(used))
     if ceiling_s:
@@ -90,9 +71,44 @@ def read_round(delivery: Delivery, phases: Ints, skip: int, known_ceiling_s: flo
     overflow_s = np.zeros(len(time_s))
     if ceiling_s:
         overflow_s, lost_bits = time_s * (1 - 1 / np.diff(delivery.index)), np.zeros(len(time_s))
-    steps = Steps(*(each[used] for each in (time_s, bits, lost_bits, overflow_s, rise_s, phase[1:], opens)))
+    steps = Steps(
+        time_s[used],
+        bits[used],
+        lost_bits[used],
+        overflow_s[used],
+        rise_s[used],
+        phase[1:][used],
+        opens[used],
+    )
     free_bytes = int(delivery.size_bytes[: first_busy + 1][loaded[: first_busy + 1]].sum())
     return Round(steps, passed_bps, ceiling_s, free_bytes, float(sent_s[-1] - sent_s[1:][used][-1]))
+
+
+def _busy_steps(
+    queued_s: Floats, time_s: Floats, phase: Ints, floor_s: float
+) -> tuple[NDArray[np.bool_], Floats]:
+    """Which steps lie inside busy periods, and by how much the delay rose in each."""
+    rise_s = np.diff(queued_s)
+    # Whether a step counts must not depend on how it ends, or the choice itself would bias the fit.
+    # A queue cannot drain faster than time passes, which rules out the steps in which the sender stalled.
+    used = (queued_s[:-1] > floor_s) & (queued_s[:-1] > time_s)
+    builds = np.flatnonzero(np.diff((phase == Phase.BUILD).astype(int), prepend=0, append=0)).reshape(-1, 2)
+    for start, end in builds:
+        above = np.flatnonzero(queued_s[start:end] > floor_s)
+        if start == 0 or not len(above) or used[start - 1]:
+            continue
+        # A build outruns the path by so much that its queue is busy from the tracer before it, or from where
+        # the bucket ran out. The delay of its first packet is that of a large packet that did not wait.
+        crossing = start + above[0]
+        gap_s = float(np.median(time_s[start - 1 : end - 1]))
+        free = np.flatnonzero(queued_s[start:crossing] <= queued_s[start] + gap_s / 2)
+        origin = start + free[-1] if len(free) and free[-1] >= 2 else start - 1
+        if origin >= start:
+            rise_s[origin] += max(0.0, queued_s[start] - queued_s[start - 1])
+        elif time_s[origin] > gap_s:
+            origin = start
+        used[origin:crossing] = time_s[origin:crossing] < 4 * gap_s + queued_s[origin:crossing]
+    return used, rise_s
 
 
 def _built_a_queue(delivery: Delivery, phase: Ints, peak_s: float) -> bool:
@@ -130,5 +146,5 @@ def _passed_bps(delivery: Delivery, phase: Ints) -> float:
     build = build[len(build) // 2 :]
     if len(build) < 2:
         return 0.0
-    bits = 8.0 * np.cumsum(delivery.size_bytes[build])
+    bits = 8 * np.cumsum(delivery.size_bytes[build], dtype=np.float64)
     return min(steady_rate(times_s[build], bits) for times_s in (delivery.sent_s, delivery.arrived_s))

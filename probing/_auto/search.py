@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass, field, replace
 
+import trio
+
 from probing._auto import full
 from probing._auto.busy import Round, read_round
 from probing._auto.fit import Fit, fit_steps
@@ -22,6 +24,8 @@ _QUEUE_PACKETS = 8
 _CYCLE = 6
 #: The share of what is left that each round may spend. Early rounds are small, since their guess is poor.
 _SHARES = (0.22, 0.3, 0.5, 1.0)
+#: Of the time, for a host that stalls or a last packet that is lost and waited for.
+_RESERVE = 0.04
 _MAX_ROUNDS = 8
 _MAX_LOOKS = 2  # for a link that is kept full
 _LONGEST_ROUND_S = 2.0
@@ -60,20 +64,15 @@ class Search:
         return sum(delivery.path_loss > _HEAVY_LOSS for delivery in self.deliveries)
 
     async def run(self) -> None:
-        while not self._finished() and (planned := self._plan()):
+        while not self._finished() and (planned := await self._plan()):
             shape, train, phases = planned
             try:
                 delivery = await deliver(self.meter, train)
                 self.deliveries.append(delivery)
-                self._learn(
-                    shape,
-                    read_round(
-                        delivery,
-                        phases,
-                        self._find_shaper(delivery),
-                        self.rounds[-1].ceiling_s if self.rounds else None,
-                    ),
-                )
+                known_ceiling_s = self.rounds[-1].ceiling_s if self.rounds else None
+                latest = read_round(delivery, phases, self._find_shaper(delivery), known_ceiling_s)
+                await trio.lowlevel.checkpoint()
+                self._learn(shape, latest)
                 await self._let_drain(delivery)
                 await self._check_full(delivery.arrived_s[phases[delivery.index] == Phase.LEAD])
             except UnusableRound as error:
@@ -154,10 +153,12 @@ class Search:
         if latest.free_bytes > shape.credit_bytes + shape.queue_bytes:
             self.bucket_bytes = max(self.bucket_bytes, latest.free_bytes - shape.queue_bytes)
 
-    def _plan(self) -> tuple[Shape, Train, Ints] | None:
+    async def _plan(self) -> tuple[Shape, Train, Ints] | None:
         """The largest round that this step of the search may have, or None if no useful one fits."""
         meter = self.meter
-        spare_s = 0.97 * meter.left_s - 1.25 * meter.overhead_s - 0.005
+        spare_s = (
+            meter.left_s - 1.25 * meter.overhead_s - 2 * meter.thinking_s - _RESERVE * meter.budget.time_s
+        )
         share = _SHARES[min(len(self.rounds), len(_SHARES) - 1)]
         # With a long round trip or a slow link, waiting for more rounds costs more than a poor guess.
         room_bytes = min(meter.left_bytes, spare_s * self.guess_bps / 8)
@@ -173,6 +174,7 @@ class Search:
         # A last scrap of a round would add more bias than knowledge.
         least_bytes = max(3000, 0.08 * meter.spent_bytes if self.fit else 0)
         while load_bytes >= least_bytes:
+            await trio.lowlevel.checkpoint()
             shape = self._shape(load_bytes, spare_s)
             train, phases = build_train(self.source, self.target, shape)
             if (
@@ -181,7 +183,8 @@ class Search:
                 and meter.fits([train])
             ):
                 return shape, train, phases
-            load_bytes *= 0.96 if train.total_bytes > meter.left_bytes else 0.85
+            fitting = min(meter.left_bytes / train.total_bytes, MAX_ROUND_PACKETS / len(train))
+            load_bytes *= 0.99 * max(fitting, 0.7) if fitting < 1 else 0.85
         return None
 
     def _tight_bps(self) -> float:

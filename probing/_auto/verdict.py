@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import trio
+
 from _tightlink.text import format_rate
 from probing._auto.fit import Fit
 from probing._auto.search import Search, start_search
@@ -25,6 +27,7 @@ async def auto(network: Network, source: str, target: str, meter: Meter) -> Path
         return PathEstimate(method="auto", warnings=(f"could not tell, because {capacity.failure}",))
     search = start_search(source, target, meter, route.mtu_bytes, capacity)
     await search.run()
+    await trio.lowlevel.checkpoint()
     fit = search.fit
     if search.kept_full or (search.seems_full and fit and fit.available_bps < 0.1 * search.narrow_bps):
         estimate = _kept_full(search)
