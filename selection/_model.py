@@ -22,6 +22,8 @@ NEAR = 0.10
 
 #: Far above any link, and small enough that sums of rates never overflow.
 _LARGEST = 1e18
+#: The year 5138. A later time is in milliseconds, and would make a record fresh for ever.
+_LATEST_S = 1e11
 
 
 @dataclass(frozen=True)
@@ -154,6 +156,8 @@ def _check_fields(record: Path | Bottleneck, *more_numbers: str) -> None:
     for name in ("capacity_bps", "available_bps", "share_bps", "measured_at", *more_numbers):
         if (value := getattr(record, name)) is not None:
             object.__setattr__(record, name, check_number(name, value))
+    if (record.measured_at or 0.0) > _LATEST_S:
+        raise UsageError("measured_at must be in seconds since the epoch, not in a smaller unit")
     object.__setattr__(record, "lower_bound", _flag("lower_bound", record.lower_bound))
     if not isinstance(record.method, str):
         raise UsageError(f"method must be text, not {printable(repr(record.method), 60)}")

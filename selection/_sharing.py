@@ -4,6 +4,7 @@ import heapq
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 from selection._model import Bottleneck, By, Flow, Path, check_by
 
@@ -24,28 +25,34 @@ class Limits:
     ) -> "Limits":
         """Flows with no known rate, of their own or on a link that they cross, are left out."""
         check_by(by)
-
-        def path_bps(flow: Flow) -> float | None:
-            return paths[flow].rate_bps(by) if flow in paths else None
-
-        alone = {flow: math.inf if (rate := path_bps(flow)) is None else rate for flow in flows}
-        crossed: dict[Flow, list[int]] = {flow: [] for flow in alone}
+        wanted = {flow: number for number, flow in enumerate(dict.fromkeys(flows))}
+        rates = [path.rate_bps(by) if (path := paths.get(flow)) else None for flow in wanted]
+        alone = [math.inf if rate is None else rate for rate in rates]
+        crossed: list[list[int]] = [[] for _ in wanted]
         links: list[Bottleneck] = []
         link_bps: list[float] = []
         for link in bottlenecks:
             rate = link.rate_bps(by)
-            members = alone.keys() & link.flows
+            members = [number for number in map(wanted.get, link.flows) if number is not None]
             if rate is None or not members:
                 continue
             if link.lower_bound:  # a link is at least as fast as any path through it
-                rate = max(rate, *(path_bps(flow) or 0.0 for flow in link.flows))
-            for flow in members:
-                alone[flow] = min(alone[flow], rate)
-                crossed[flow].append(len(links))
+                rate = max([rate, *(paths[flow].rate_bps(by) or 0.0 for flow in link.flows if flow in paths)])
+            index = len(links)
+            for number in members:
+                crossed[number].append(index)
+                if rate < alone[number]:
+                    alone[number] = rate
             links.append(link)
             link_bps.append(rate)
-        known = [flow for flow, rate in alone.items() if rate < math.inf]
-        return cls(known, [alone[f] for f in known], [crossed[f] for f in known], links, link_bps)
+        known = [rate < math.inf for rate in alone]
+        return cls(
+            list(compress(wanted, known)),
+            list(compress(alone, known)),
+            list(compress(crossed, known)),
+            links,
+            link_bps,
+        )
 
     def share(self, running: Sequence[int], feeds: Sequence[Sequence[int]] | None = None) -> list[float]:
         """The rate of each of the `running` flows, by progressive filling (Bertsekas and Gallager).

@@ -60,7 +60,8 @@ class Topology:
     @property
     def flows(self) -> tuple[Flow, ...]:
         """Every flow that has a path or crosses a bottleneck."""
-        pathless = set().union(*self._bottlenecks) - self._paths.keys()
+        measured = set(self._paths)
+        pathless = {flow for flows in self._bottlenecks for flow in flows - measured}
         return (*self._paths, *sorted(pathless))
 
     @property

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 from _tightlink.errors import UsageError
@@ -70,7 +71,7 @@ def pick_tree(
         raise UsageError("among must be a list of names, not one name")
     flows = topology.flows
     if among is None:
-        among = (host for flow in flows for host in flow if host not in topology.failures)
+        among = [host for host in dict.fromkeys(chain.from_iterable(flows)) if host not in topology.failures]
     hosts = {name: number for number, name in enumerate(dict.fromkeys([source, *among]))}
     parents, children = hosts.keys() - set(leaves) | {source}, hosts.keys() - {source}
     limits = topology._limits((flow for flow in flows if flow[0] in parents and flow[1] in children), by)

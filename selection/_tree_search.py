@@ -8,8 +8,8 @@ from selection._tree_problem import SLACK, Problem
 #: With 6 receivers there are 16,807 trees, most of which the bound cuts off; with 7, 262,144.
 _EXHAUSTIVE_RECEIVERS = 6
 #: What each stage may spend, in `Problem.work`. Together they take about a second at 200 peers.
-_GROW_WORK = 500_000
-_MOVE_WORK = 150_000
+_GROW_WORK = 300_000
+_MOVE_WORK = 100_000
 #: Rates are bisected to within this factor; the exact rate then comes from the tree that was grown.
 _STEP = 1.01
 #: From "depth comes first" to "depth only breaks ties". A full link costs 1.

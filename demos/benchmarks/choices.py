@@ -205,7 +205,7 @@ def timing(args: argparse.Namespace) -> str:
         scenario = scenarios.random_sites(seed, 200, 40).renamed({"source": "self"})
         return scenario.truth(all_flows(scenario.hosts))
 
-    seeds = range(args.seed, args.seed + min(args.runs, 5))
+    seeds = range(args.seed, args.seed + min(args.runs, 3))
     jobs = [
         (
             "10 of 1,000 servers",
@@ -232,7 +232,7 @@ if __name__ == "__main__":
     parser.add_argument(
         "--zoo", type=FilePath, help="a folder of GraphML files from the Internet Topology Zoo"
     )
-    parser.add_argument("--runs", type=int, default=20, help="networks for each row")
+    parser.add_argument("--runs", type=int, default=10, help="networks for each row")
     parser.add_argument("--seed", type=int, default=0)
     parts: dict[str, report.Part] = {
         "servers": lambda args: compare(args, score_servers, 0.97),

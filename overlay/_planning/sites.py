@@ -14,6 +14,8 @@ from selection._model import By
 _FASTER = 1.12
 #: A guessed edge must beat a measured one by more than `pick_tree`'s tolerance to be worth a probe.
 _DOUBT = 0.95
+#: Untried edges between sites join only this many hosts of each: two, so that a chain can pass through.
+_GATES = 2
 
 Site = tuple[str, ...]
 
@@ -137,10 +139,14 @@ class Sites:
         """Every edge that a tree could use, and the links that they are thought to share."""
         free = _FreeShare(self._known, self._speeds_bps, self._site, by)
         model = Topology()
+        exits, entrances = self._gates(self._out_bps, self._senders), self._gates(self._in_bps, self._peers)
         for sender in self._senders:
             for receiver in self._peers:
                 path = self._known.path(sender, receiver)
                 if path is None and guess and sender != receiver:
+                    local = self._site[sender] == self._site[receiver]
+                    if not local and (sender not in exits or receiver not in entrances):
+                        continue
                     if speed_bps := _DOUBT * self.guess_bps(sender, receiver):
                         rate_bps = speed_bps * free.of(sender, receiver)
                         model.add_path(Path(sender, receiver, available_bps=rate_bps, method=ASSUMED))
@@ -152,6 +158,13 @@ class Sites:
         for link in self._links(model.flows, by):
             model.add_bottleneck(link)
         return model
+
+    def _gates(self, best_bps: Mapping[tuple[str, bool], float], hosts: Collection[str]) -> set[str]:
+        """Of these hosts, each site's best connected."""
+        ranked = (
+            sorted(site, key=lambda host: (host in self._shy, -best_bps[host, False])) for site in self.sites
+        )
+        return {host for site in ranked for host in [host for host in site if host in hosts][:_GATES]}
 
     def _links(self, flows: Iterable[Flow], by: By) -> list[Bottleneck]:
         """Each host's uplink and each site's two links, taken to be no faster than they were seen to be."""

@@ -63,6 +63,7 @@ def test_a_file_saved_again_on_windows(encoding):
         ("20000000.0", "9" * 5000, "damaged"),
         ("20000000.0", "[" * 100_000, "damaged"),
         ('"source": "c.example",', "", "entry 3.*source"),
+        ("1790000000.0", "1790000000000", "measured_at must be in seconds"),
         ('"connection refused"', "7", "failures"),
     ],
     ids=lambda text: text[:20],
