@@ -159,9 +159,8 @@ def simulated(part: Callable[[argparse.Namespace], Coroutine[Any, Any, str]]) ->
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--runs", type=int, default=9, help="seeds for each row, and kernel chains (default: 9)"
-    )
+    parser.add_argument("--runs", type=int, default=9, help="seeds for each row (default: 9)")
+    parser.add_argument("--chains", type=int, default=8, help="random chains on the kernel (default: 8)")
     parts = {
         "igi-figures": simulated(igi_figures),
         "igi-phases": simulated(igi_phases),

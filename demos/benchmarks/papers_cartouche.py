@@ -114,7 +114,7 @@ def prefix_kernel(args: argparse.Namespace) -> str:
     if reason := unavailable_reason():
         return f"Not run: {reason}."
     rows, good = [], 0
-    for seed in range(args.runs):
+    for seed in range(args.chains):
         rng = np.random.default_rng(seed)
         links = random_links(rng, 0.4)
         last = int(rng.integers(1, len(links)))
@@ -138,4 +138,4 @@ def prefix_kernel(args: argparse.Namespace) -> str:
             )
         )
     header = ["Links (Mb/s)", "Prefix", "Truth", "Found", "Result", "Cost"]
-    return f"{table(header, rows)}\n\nWithin 10% in {good} of {args.runs}: {verdict(good == args.runs)}."
+    return f"{table(header, rows)}\n\nWithin 10% in {good} of {args.chains}: {verdict(good == args.chains)}."

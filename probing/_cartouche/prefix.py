@@ -21,8 +21,9 @@ _MIN_GAP_S = 200e-6  # kernel timers and timestamps are good to about 10 µs
 _TICKS_PER_GAP = 15  # under interrupt moderation, for an error of 7% at most
 _MAX_DIMENSION = 64
 _IDLE = 4  # a probe's period over its length: room for 50% cross traffic, and for buckets to refill
-_PILOT_PROBES, _FULL_PROBES = 12, 250
-_SURE = 0.9  # a pilot round with this confidence is enough
+_SURE = 0.9
+# Ever more probes, each lot with the confidence that is enough for it. A quiet path needs only the first.
+_LOTS = ((12, _SURE), (60, 0.8), (250, 0.0))
 _MAX_ROUNDS = 8
 _MAX_MODE_OVER_MEAN = 3.0  # cross traffic slows a burst to half on one FIFO link, and to less over several
 _MAX_BOUND_OVER_BURST = 1.5  # a bound further above the long burst's rate was read from a bucket
@@ -92,8 +93,9 @@ async def measure_prefix(meter: Meter, ends: Ends, suffix: Suffix, max_bytes: fl
         return SegmentEstimate(warnings=("too few markers arrived",))
     best = SegmentEstimate(warnings=("the budget ran out before the cartouches were timed",))
     least_gap_s = max(_ABOVE_FLOOR * suffix.floor_s, _TICKS_PER_GAP * suffix.tick_s, _MIN_GAP_S)
-    pair_s, lead_pairs, repeats = ramp.pair_s, ramp.lead_pairs, _PILOT_PROBES
+    pair_s, lead_pairs, lot = ramp.pair_s, ramp.lead_pairs, 0
     for _ in range(_MAX_ROUNDS):
+        repeats, enough = _LOTS[lot]
         widest = max(1, min(_MAX_DIMENSION, (ramp.end_pairs - lead_pairs) // 2))
         dimension = min(math.ceil(least_gap_s / pair_s), widest)
         lead = math.ceil(lead_pairs / dimension)
@@ -109,7 +111,10 @@ async def measure_prefix(meter: Meter, ends: Ends, suffix: Suffix, max_bytes: fl
             )
         except BudgetError:
             break
-        best = _read(markers, shape, lead, suffix)
+        found = _read(markers, shape, lead, suffix)
+        if best.confidence and len(markers.sent_s) <= _LOTS[lot - 1][0] < repeats:
+            break  # the budget cut this lot short, so it knows less than the one before
+        best = found
         if best.capacity_bps is None:
             break
         pair_s = pair.gap_bits / best.capacity_bps
@@ -124,9 +129,9 @@ async def measure_prefix(meter: Meter, ends: Ends, suffix: Suffix, max_bytes: fl
                 break
             pair_s, lead_pairs = ramp.pair_s, min(3 * lead_pairs + 8, ramp.longest_lead_pairs)
         elif dimension * pair_s > least_gap_s / 1.2 or dimension == widest:
-            if repeats == _FULL_PROBES or best.confidence > _SURE:
+            if best.confidence >= enough:
                 break
-            repeats = _FULL_PROBES
+            lot += 1
     return best
 
 
