@@ -18,10 +18,10 @@ from pathlib import Path
 from typing import Any
 
 import trio
-from overlay._planning import plan_tree
 
 from demos.benchmarks import report
 from demos.benchmarks.distribution_rivals import sha256, time_star, time_swarm
+from overlay._planning import plan_tree
 from overlay.testbed import Link, Scenario, Testbed, open_testbed, scenarios
 from selection import pick_tree
 
@@ -40,6 +40,8 @@ class Run:
     whole_s: float
     #: For each receiver, the times at which its file on disk was seen to have grown.
     growth: dict[str, list[float]]
+    #: The share of the machine's cores that was in use while data flowed. Near 1, they set the rate.
+    load: float
 
 
 def _make_file(bed: Testbed, name: str, size_bytes: int) -> Path:
@@ -74,6 +76,12 @@ def _on_disk(folder: Path, name: str) -> int:
     return 0
 
 
+def _ticks() -> tuple[int, int]:
+    """Idle and all, since boot."""
+    ticks = [int(field) for field in Path("/proc/stat").read_text().split()[1:9]]
+    return ticks[3] + ticks[4], sum(ticks)
+
+
 def _send(
     bed: Testbed, file: Path, *args: str, meddle: Callable[[dict[str, int]], None] | None = None
 ) -> Run:
@@ -85,10 +93,12 @@ def _send(
     with open(bed.folder / "out", "w+") as out, open(bed.folder / "err", "w+") as err:
         began = time.monotonic()
         with bed.popen("source", command, stdout=out, stderr=err) as process:
-            running = True
+            running, before = True, _ticks()
             while running:
                 time.sleep(_POLL_S)
                 running = process.poll() is None
+                if not any(sizes.values()):
+                    before = _ticks()
                 for host in receivers:
                     if (size := _on_disk(bed.folder / host, file.name)) > sizes[host]:
                         sizes[host] = size
@@ -96,10 +106,11 @@ def _send(
                 if meddle:
                     meddle(sizes)
         whole_s = time.monotonic() - began
+        idle, total = (now - then for now, then in zip(_ticks(), before, strict=True))
     stdout, stderr = (bed.folder / "out").read_text(), (bed.folder / "err").read_text()
     if not stdout:
         raise SystemExit(f"send failed: {stderr}")
-    return Run(json.loads(stdout), process.returncode, stderr, whole_s, growth)
+    return Run(json.loads(stdout), process.returncode, stderr, whole_s, growth, 1 - idle / max(total, 1))
 
 
 def _right(bed: Testbed, file: Path, hosts: Sequence[str]) -> int:
@@ -145,13 +156,14 @@ def rates(args: argparse.Namespace) -> str:
                 f"{best_bps / 1e6:.1f}",
                 f"{slowest_bps / 1e6:.1f} ({slowest_bps / best_bps:.0%})",
                 f"{predicted_bps / 1e6:.1f} ({error:+.0%})",
+                f"{run.load:.0%}",
                 f"{run.whole_s - run.result['transfer_s']:.1f}",
                 f"{run.whole_s:.1f}",
                 f"{swarm_s:.1f} ({swarm_s / run.whole_s:.2f}×)",
                 f"{star_s:.0f} ({star_s / run.whole_s:.1f}×)",
             ]
         )
-    header = ["Seed: receivers", "Best tree, Mb/s", "Slowest receiver, Mb/s", "Predicted, Mb/s"]
+    header = ["Seed: receivers", "Best tree, Mb/s", "Slowest receiver, Mb/s", "Predicted, Mb/s", "CPU in use"]
     header += ["Starting and measuring, s", "Whole command, s", "Swarm, s", "Star, s"]
     text = f"{args.megabytes:g} MB.\n\n{report.table(header, rows)}"
     if not shares:

@@ -2,7 +2,6 @@
 
 import argparse
 import contextlib
-import os
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -32,9 +31,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--max-children", metavar="N", type=options.count, help="the most that one host feeds"
     )
-    parser.add_argument(
-        "--topology", metavar="FILE", help="reuse the fresh measurements in FILE, and save the new ones there"
-    )
+    parser.add_argument("--load", metavar="FILE", help="reuse what is fresh in a saved topology")
+    parser.add_argument("--save", metavar="FILE", help="write what was measured, for a later --load")
     options.add_key_file(parser)
     options.add_json(parser)
 
@@ -47,8 +45,7 @@ async def run(args: argparse.Namespace) -> int:
     if args.key_file is None:
         raise UsageError("only members may send; give the overlay's key with --key-file")
     SourceFile(args.file).close()  # a misspelt name should not wait for the network
-    saved = args.topology and os.path.lexists(args.topology)  # noqa: ASYNC240
-    known = Topology.load(args.topology) if saved else None
+    known = Topology.load(args.load) if args.load else None
     # It listens so that members behind NAT can call back.
     async with open_peer(key_file=args.key_file, listen=":0") as me:
         if not args.peers or any(peer.startswith("nat-") for peer in args.peers):
@@ -77,8 +74,8 @@ async def run(args: argparse.Namespace) -> int:
         _print_tree(delivery)
     for peer, reason in delivery.failed.items():
         output.say(f"{peer}: {reason}")
-    if args.topology and delivery.topology.paths:
-        delivery.topology.save(args.topology)
+    if args.save:
+        delivery.topology.save(args.save)
     return 1 if delivery.failed else 0
 
 

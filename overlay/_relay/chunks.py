@@ -15,7 +15,7 @@ from typing import NamedTuple
 import trio
 
 from _tightlink.errors import FileError, PeerError, TightlinkError
-from overlay._relay.congestion import suit_two_way_load
+from overlay._relay import tcp
 from overlay._wire.connection import Connection
 
 DIGEST_BYTES = 32
@@ -37,8 +37,8 @@ class Chunk(NamedTuple):
 
 
 def chunk_bytes_for(size_bytes: int) -> int:
-    """Larger chunks for files so large (over 256 MiB) that a hop's delay no longer counts."""
-    wanted = 1 << (max(size_bytes - 1, 0) // 4096).bit_length()
+    """At most a 256th of the file, which is then what a hop adds to its time. Larger chunks cost less CPU."""
+    wanted = 1 << (max(size_bytes - 1, 0) // 512).bit_length()
     return min(max(wanted, MIN_CHUNK_BYTES), MAX_CHUNK_BYTES)
 
 
@@ -70,6 +70,11 @@ class Log(abc.ABC):
     def sha256(self) -> bytes:
         """Of everything so far."""
         return self._hash.digest()
+
+    @property
+    def batch_bytes(self) -> int:
+        """How much is worth waiting for before the next read. Nothing, where delay matters more than CPU."""
+        return 0
 
     @property
     @abc.abstractmethod
@@ -141,7 +146,7 @@ async def feed_child(log: Log, connection: Connection, index: int) -> None:
             await connection.wait_readable()
         nursery.cancel_scope.cancel()
 
-    suit_two_way_load(connection._socket)
+    tcp.prepare_to_send(connection._socket)
     failure = None
     async with trio.open_nursery() as nursery:
         nursery.start_soon(watch)
@@ -156,5 +161,7 @@ async def feed_child(log: Log, connection: Connection, index: int) -> None:
 
 async def receive_chunks(log: Log, connection: Connection) -> None:
     while not log.complete:
+        if batch_bytes := log.batch_bytes:
+            await tcp.gather(connection._socket, batch_bytes)
         message = await connection.receive()
         await log.append(message.blob("data"), message.blob("digest", DIGEST_BYTES))

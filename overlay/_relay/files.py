@@ -75,6 +75,10 @@ class FileLog(Log):
     def complete(self) -> bool:
         return self.size_bytes == self.total_bytes
 
+    @property
+    def batch_bytes(self) -> int:
+        return self.chunk_bytes if self.total_bytes - self.size_bytes > 2 * self.chunk_bytes else 0
+
     def digest(self, count: int) -> bytes:
         """Of the first `count` chunks."""
         return bytes(self._digests[(count - 1) * DIGEST_BYTES : count * DIGEST_BYTES])
@@ -87,7 +91,16 @@ class FileLog(Log):
             return os.pread(self._descriptor, self._length(index), index * self.chunk_bytes)
 
     async def read(self, index: int) -> Chunk:
-        return Chunk(await trio.to_thread.run_sync(self._read, index), self.digest(index + 1))
+        data = self._read_cached(index) or await trio.to_thread.run_sync(self._read, index)
+        return Chunk(data, self.digest(index + 1))
+
+    def _read_cached(self, index: int) -> bytes | None:
+        """A visit to a thread costs more than the copy, and is needed only when the disk is."""
+        buffer = bytearray(self._length(index))
+        with contextlib.suppress(OSError, AttributeError, NotImplementedError):
+            if os.preadv(self._descriptor, [buffer], index * self.chunk_bytes, os.RWF_NOWAIT) == len(buffer):
+                return bytes(buffer)
+        return None
 
     async def _store(self, chunk: Chunk) -> None:
         if len(chunk.data) != self._length(self.count):

@@ -122,7 +122,7 @@ class Sender:
         async def plan(peers: Sequence[str], leaves: Sequence[str], slow_bps: Mapping[Flow, float]) -> Plan:
             nonlocal known
             if not measure:
-                return Plan(topology=Topology() if known is None else known)
+                return Plan()
             if known is not None:
                 known = corrected(known, slow_bps)
             async with self._probing() as network:
