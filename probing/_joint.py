@@ -19,7 +19,9 @@ _LEAD_S = 0.006
 #: When a sentinel sends, as parts of the lead and of the load. Ten packets, so that a dozen sentinels are no load.
 _BEFORE, _DURING = np.linspace(0, 0.75, 4), np.linspace(0.62, 0.87, 6)
 #: A sender that falls this far behind at once has stalled. Pacing by sleep alone is out by less.
-_STALL_S = 0.0007
+_STALL_S = 0.00048
+#: After each stall the queues settle anew, by about one packet's time at the usual rates.
+_SETTLE_S = 0.0003
 #: A slow flow sends smaller packets sooner than fewer than this.
 _FEWEST_PACKETS = 24
 #: The head of a load is left out of rates: small token buckets empty and late senders join during it.
@@ -45,10 +47,15 @@ class Reading:
     delivered_bps: float
     #: How much longer its packets took late in the load than at their quickest.
     rise_s: float
-    #: The part of the load during which the sender kept to its schedule.
-    steady: float
+    #: How far the sender's stalls may have moved `shortfall`.
+    blur: float
     duration_s: float
     arrivals: Arrivals
+
+    @property
+    def overflowed(self) -> bool:
+        """It lost far more than its delay accounts for, so its queue was full."""
+        return self.shortfall > 0.05 and self.rise_s < 0.4 * self.shortfall * self.duration_s
 
     @property
     def shortfall(self) -> float:
@@ -85,7 +92,11 @@ def _loaded(flow: Flow, load: Load, mtu_bytes: int, start_s: float, phase: float
     count = int(np.clip(round(total_bytes / size_bytes), 4, MAX_ROUND_PACKETS // 2))
     gap_s = 8 * size_bytes / load.rates_bps[flow]
     primer = load.primer_bytes.get(flow, 0) // mtu_bytes
-    offset_s = start_s + np.concatenate([np.zeros(primer), (phase + np.arange(count)) * gap_s])
+    turns = phase + np.arange(count)
+    if len(load.rates_bps) > 1:
+        # A full queue drops whichever of several even flows happens to be out of phase. Scatter shares the loss.
+        turns += np.random.default_rng(int(phase * 1e6)).uniform(0, 0.9, count)
+    offset_s = start_s + np.concatenate([np.zeros(primer), turns * gap_s])
     return Train(*flow, offset_s, np.repeat([mtu_bytes, size_bytes], [primer, count]))
 
 
@@ -96,7 +107,7 @@ def read(arrivals: Arrivals, load: Load) -> Reading:
     rate_bps = load.rates_bps.get((train.source, train.target))
     if rate_bps is None:
         return Reading(
-            0.0, 0.0, _rise_s(all_delay_s, all_delay_s[len(_BEFORE) :]), 1.0, load.duration_s, arrivals
+            0.0, 0.0, _rise_s(all_delay_s, all_delay_s[len(_BEFORE) :]), 0.0, load.duration_s, arrivals
         )
 
     paced = train.offset_s > train.offset_s[0]  # not the primer
@@ -115,14 +126,18 @@ def read(arrivals: Arrivals, load: Load) -> Reading:
     during = (left_s >= _HEAD * sent_s[-1]) & (left_s <= sent_s[-1])
     counted = np.flatnonzero(during if during.sum() >= 4 else np.isfinite(delay_s))
     if len(counted) >= 4:
-        passed = len(counted) / (counted[-1] - counted[0] + 1)
+        # Packets lost after the last that counts are losses too, if they should have been in time.
+        in_time = int(np.searchsorted(sent_s, sent_s[-1] - (left_s - sent_s)[counted[-1]]))
+        lost_late = np.isnan(delay_s[counted[-1] : in_time]).sum()
+        passed = float(len(counted) / (counted[-1] - counted[0] + 1 + lost_late))
         kept = passed / max(
             1 + _growth(sent_s, delay_s, [np.intersect1d(run, counted) for run in runs]), 0.95
         )
     else:
         kept = len(counted) / len(delay_s)
-    steady = sum(map(len, runs)) / len(late_s)
-    return Reading(offered_bps, offered_bps * kept, rise_s, steady, load.duration_s, arrivals)
+    unused = 1 - sum(map(len, runs)) / len(late_s)
+    blur = 0.12 * unused + _SETTLE_S * max(0, len(runs) - 1) / load.duration_s
+    return Reading(offered_bps, offered_bps * kept, rise_s, blur, load.duration_s, arrivals)
 
 
 def primer_queue_s(arrivals: Arrivals) -> float:

@@ -27,6 +27,11 @@ def queued(reading: Reading) -> bool:
     return reading.rise_s > max(_QUEUE_S, 0.03 * reading.duration_s)
 
 
+def in_one_full_queue(a: Reading, b: Reading) -> bool:
+    """Loss falls unevenly on the flows in a short queue, but all that get through it wait equally long."""
+    return a.overflowed and b.overflowed and abs(a.rise_s - b.rise_s) < 0.15 * a.rise_s + _QUEUE_S / 4
+
+
 def by_delay(rates_bps: Rates, readings: Readings) -> Crowd | None:
     """The flows whose delay rose together, if the round proves that their queue is first in, first out."""
     # The highest may have a queue of its own on top. A shared queue delays at least two, and one of the loaded.
@@ -82,6 +87,7 @@ class Turns:
             if abs(readings[flow].delivered_bps / readings[slowest].delivered_bps - 1) < 0.06
             and readings[flow].shortfall > 0.25 * readings[slowest].shortfall
         ]
+        held += [f for f in rates_bps if f not in held and in_one_full_queue(readings[slowest], readings[f])]
         members = proven.union(held)
         base = dict(rates_bps)
         others = sorted(base.keys() - members, key=lambda flow: (base[flow], flow))

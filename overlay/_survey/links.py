@@ -4,9 +4,9 @@ import time
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 
-from overlay._survey.crowd import Crowd, Turns, by_delay
+from overlay._survey.crowd import Crowd, Turns, by_delay, in_one_full_queue
 from overlay._survey.model import Flows, Model, usable_bps
-from overlay._survey.paths import close_in, share_bps
+from overlay._survey.paths import close_in, is_whole, share_bps
 from overlay._survey.prober import (
     MOST_SENTINELS,
     Prober,
@@ -23,6 +23,7 @@ from selection import Bottleneck, Flow
 
 #: Standard deviations that make one flow a suspect, or each of two. A false suspect costs a round.
 _ALONE, _TOGETHER = 2.5, 1.4
+_CLEAR_SHORTFALL = 0.05
 #: Enough overload for a clear queue: half the load's length, 15 ms or more.
 _OVERLOAD = 1.5
 #: Packets on a shared link in one round. With 40% cross traffic its rates are then good to about 4%.
@@ -54,6 +55,7 @@ class LinkFinder:
         # A FIFO queue takes the same part of each flow. A fair one leaves each the same rate, or all it sends.
         slack = 0.02 + 0.2 * worst.shortfall
         alike = [flow for flow in others if abs(readings[flow].shortfall - worst.shortfall) < slack]
+        alike += [flow for flow in others if in_one_full_queue(worst, readings[flow])]
         level = [
             flow
             for flow in others
@@ -86,7 +88,11 @@ class LinkFinder:
             again = await self._listen(trial, duration_s(sum(trial.values()), packets), candidates)
             slowed = self.suspects(trial, again)
             crowd = by_delay(trial, again)
-            if crowd is None and slowed:
+            # Taking turns is dear, so it needs a flow that clearly fell short both times.
+            twice = (
+                slowed and min(again[slowed[0]].shortfall, readings[slowed[0]].shortfall) > _CLEAR_SHORTFALL
+            )
+            if crowd is None and twice and self._model.surprise(slowed[0], again[slowed[0]]) > _ALONE:
                 crowd = await Turns(self._prober, self._model).crowd(slowed[0], trial, again, candidates)
             if crowd is None or not (slowed or again[suspects[0]].shortfall > 0.02):
                 continue
@@ -160,10 +166,12 @@ class LinkFinder:
         loaded = [flow for flow in rates_bps if flow in crowd.flows]
         offered, delivered = offered_bps(readings, loaded), delivered_bps(readings, loaded)
         floor_bps = max(delivered, *(model.paths[flow].capacity_bps or 0.0 for flow in crowd.flows))
+        shortfalls = [readings[flow].shortfall for flow in loaded]
+        maybe_fifo = crowd.fifo or min(shortfalls) > 0.75 * max(shortfalls)
         seen_bps = None
         if len({target for _, target in loaded}) == 1:
             seen_bps = spacing_capacity_bps([readings[flow].arrivals for flow in loaded], delivered)
-        elif len({source for source, _ in crowd.flows}) == 1 and crowd.fifo and len(loaded) > 1:
+        elif len({source for source, _ in crowd.flows}) == 1 and len(loaded) > 1 and maybe_fifo:
             seen_bps = await self._cartouche_bps(crowd.flows, delivered)
         capacity_bps = max(floor_bps, seen_bps or 0.0)
 
@@ -172,7 +180,10 @@ class LinkFinder:
             readings = await self._prober.load(rates, duration_s(rate_bps, _PACKETS))
             return offered_bps(readings, rates), delivered_bps(readings, rates)
 
-        free_bps = await close_in(offer, capacity_bps, offered, delivered)
+        if seen_bps and is_whole(delivered, capacity_bps):  # no cross traffic
+            free_bps = delivered
+        else:
+            free_bps = await close_in(offer, capacity_bps, offered, delivered)
         alone_bps = max(usable_bps(model.paths[flow]) for flow in crowd.flows)
         filled_alone = alone_bps > 0.9 * free_bps
         if free_bps < alone_bps < 1.3 * free_bps:  # that flow's path is one more measurement of this link

@@ -85,7 +85,9 @@ class Model:
         expected = expected_shortfall(capacity_bps, available_bps, offered_bps)
         # Cross traffic moves a flow only as far as the flow keeps its link busy. The floor is timer jitter.
         busy = min(1.0, (offered_bps + capacity_bps - available_bps) / capacity_bps)
-        noise = math.hypot(cross_noise(capacity_bps, available_bps, duration_s) * busy**2, 0.015)
+        noise = math.hypot(
+            cross_noise(capacity_bps, available_bps, duration_s) * busy**2, reading.blur, 0.015
+        )
         return (reading.shortfall - expected) / noise
 
     # The tree

@@ -52,7 +52,7 @@ async def measure_alone(prober: Prober, flow: Flow, sentinels: Collection[Flow])
         load_s, rates_bps = duration_s(capacity_bps, _PACKETS), {flow: _OVERLOAD * capacity_bps}
         readings = await prober.load(rates_bps, load_s, sentinels)
         offered_bps, delivered_bps = readings[flow].offered_bps, readings[flow].delivered_bps
-        lower_bound = delivered_bps > (1 - _WHOLE) * offered_bps
+        lower_bound = is_whole(delivered_bps, offered_bps)
         queued_bytes = int(primer_queue_s(readings[flow].arrivals) * delivered_bps / 8)
         if queued_bytes > SMALL_BUCKET_BYTES:  # the bucket is smaller than it seemed, or not there
             prober.bucket_bytes[flow] -= queued_bytes + SMALL_BUCKET_BYTES // 2
@@ -69,7 +69,10 @@ async def measure_alone(prober: Prober, flow: Flow, sentinels: Collection[Flow])
     crowd = by_delay(rates_bps, readings)
     if crowd and sorted(readings[other].rise_s for other in crowd.flows)[-2] < 0.8 * readings[flow].rise_s:
         crowd = None  # part of the queue was the flow's own, so the path's rates are not the link's
-    free_bps = await close_in(offer, capacity_bps, offered_bps, delivered_bps)
+    if is_whole(delivered_bps, capacity_bps):  # no cross traffic
+        free_bps = delivered_bps
+    else:
+        free_bps = await close_in(offer, capacity_bps, offered_bps, delivered_bps)
     # 1.645 standard deviations make a 90% interval; the floor is timer jitter.
     error_bps = capacity_bps * max(1.645 * cross_noise(capacity_bps, free_bps, load_s), _WHOLE)
     path = Path(
@@ -88,14 +91,16 @@ async def measure_alone(prober: Prober, flow: Flow, sentinels: Collection[Flow])
     return path, Echo(crowd, frozenset(other for other in sentinels if queued(readings[other])))
 
 
+def is_whole(part_bps: float, whole_bps: float) -> bool:
+    return part_bps > (1 - _WHOLE) * whole_bps
+
+
 async def close_in(offer: Offer, capacity_bps: float, offered_bps: float, delivered_bps: float) -> float:
     """The available bandwidth, starting from one overload.
 
     What an overload delivers lies between the available bandwidth and the capacity. Offering that in turn
     comes close to the knee, where the answer depends little on the capacity or on the kind of queue.
     """
-    if delivered_bps > (1 - _WHOLE) * capacity_bps:
-        return delivered_bps
     far_bps = available_bps(capacity_bps, offered_bps, delivered_bps)
     first_bps, rate_bps = delivered_bps, 1.05 * delivered_bps
     for _ in range(3):

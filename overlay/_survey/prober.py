@@ -24,6 +24,10 @@ SMALL_BUCKET_BYTES = 9_000
 #: These add up to 4 Mb/s over the shortest load.
 MOST_SENTINELS = 24
 _JITTER_S = 0.0005
+#: Stalls that blur a rate by more than cross traffic does are worth another round.
+_WORST_BLUR = 0.06
+#: A round for the sake of a slow flow is cut short at this size, when fast ones are loaded with it.
+_MOST_BYTES = 750_000
 
 
 def duration_s(rate_bps: float, packets: int) -> float:
@@ -57,6 +61,7 @@ class Prober:
 
     async def load(self, rates_bps: Rates, duration_s: float, sentinels: Collection[Flow] = ()) -> Readings:
         """One round, or one for each `MOST_SENTINELS`."""
+        duration_s = min(duration_s, max(8 * _MOST_BYTES / sum(rates_bps.values()), _SHORTEST_S))
         duration_s = max(duration_s, self.shortest_s)
         shaped = max(rates_bps, key=lambda flow: self.bucket_bytes.get(flow, 0))
         bucket_bytes = self.bucket_bytes.get(shaped, 0)
@@ -99,4 +104,4 @@ def delivered_bps(readings: Readings, flows: Iterable[Flow]) -> float:
 
 
 def _spoilt(reading: Reading) -> bool:
-    return reading.steady < 0.5 or reading.arrivals.host_drops > 0 or reading.delivered_bps == 0
+    return reading.blur > _WORST_BLUR or reading.arrivals.host_drops > 0 or reading.delivered_bps == 0

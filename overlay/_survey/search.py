@@ -20,7 +20,7 @@ _PACKETS = 120
 #: Second looks stop sooner.
 _BYTES_PER_PEER, _SECOND_LOOK_BYTES_PER_PEER = 1_600_000, 1_300_000
 #: A network with more binding links than this for each peer costs more: each one pays for finding the next.
-_USUAL_LINKS, _BYTES_PER_LINK = 0.2, 3_500_000
+_USUAL_LINKS, _BYTES_PER_LINK = 0.25, 2_500_000
 #: About what one host can send or take in, and within the packets that a round may have.
 _MOST_BPS = 2e9
 

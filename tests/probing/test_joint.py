@@ -42,7 +42,7 @@ def test_a_senders_stall_is_not_taken_for_a_queue():
         arrived_s[index] = max(sent_s[index], arrived_s[index - 1] + 12_000 / 30e6)
     reading = read(Arrivals(train, sent_s, arrived_s + 1000.0), load)
     assert abs(reading.shortfall) < 0.02
-    assert reading.steady < 0.9
+    assert reading.blur > 0.01
 
 
 @pytest.mark.parametrize("survivors", [0, 1, 3, 5])
