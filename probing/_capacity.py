@@ -67,13 +67,14 @@ async def measure_capacity(
     mtu_bytes = (await meter.route(source, target)).mtu_bytes
     allowed_bytes = meter.spent_bytes + share * meter.left_bytes
     until_s = meter.elapsed_s + meter.left_s / 3
-    size_bytes = min(_FIRST_PACKETS * mtu_bytes, meter.left_bytes / 3, meter.left_s / 3 * SLOWEST_BPS / 8)
+    spare_s = meter.left_s - meter.overhead_s
+    size_bytes = min(_FIRST_PACKETS * mtu_bytes, meter.left_bytes / 3, spare_s / 3 * SLOWEST_BPS / 8)
     best = Capacity(None, failure="the budget is too small for any probe")
     passed_bytes = failures = 0
     started_s = meter.now()
     while failures < 2:
         train = _burst(source, target, size_bytes, mtu_bytes, meter.budget.rate_bps)
-        if not meter.fits([train]):
+        if not meter.fits([train]) or size_bytes < train.total_bytes / 2:
             break
         waited_s = meter.now() - started_s
         try:
@@ -134,7 +135,7 @@ def _merge(best: Capacity, new: Capacity, unpaid_bytes: float) -> Capacity:
         return new
     if new.lower_bound:
         return new
-    if best.sharp and not new.sharp and 0.7 * best.burst_bps < new.burst_bps < best.rate_bps:
+    if best.sharp and not new.sharp and 0.6 * best.burst_bps < new.burst_bps < best.rate_bps:
         return best
     bucket_bytes = max(best.bucket_bytes, new.bucket_bytes + max(0, int(unpaid_bytes)))
     return replace(new, bucket_bytes=bucket_bytes, ahead_bps=min(new.ahead_bps, best.ahead_bps))

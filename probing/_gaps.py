@@ -56,13 +56,15 @@ def lowest_mode(deliveries: Sequence[Delivery], low_bps: float, high_bps: float)
     if len(groups) < 2 or low_bps >= high_bps:
         return None
     candidates = np.exp(np.arange(math.log(low_bps), math.log(high_bps), 0.01))
-    scores = []
-    for group in groups:
-        inside = _count(group, candidates, _WIDTH**0.5)
-        beside = np.maximum(*(_count(group, candidates * _WIDTH**side, _WIDTH**0.5) for side in (-1.5, 1.5)))
-        scores.append((inside - beside) / np.sqrt(inside + beside + 1))
-    found = np.flatnonzero(np.min(scores, axis=0) >= _SIGNIFICANT)
-    return _center(rate_bps, candidates[found[0]] * 1.01) if len(found) else None
+    found = np.full(len(candidates), False)
+    for width in (_WIDTH**0.5, _WIDTH**1.25):  # for hardware, and for a shaper's timers
+        scores = []
+        for group in groups:
+            inside = _count(group, candidates, width)
+            beside = np.maximum(*(_count(group, candidates * width**side, width) for side in (-2.5, 2.5)))
+            scores.append((inside - beside) / np.sqrt(inside + beside + 1))
+        found |= np.min(scores, axis=0) >= _SIGNIFICANT
+    return _center(rate_bps, _center(rate_bps, candidates[np.argmax(found)] * 1.01)) if found.any() else None
 
 
 def find_shaper(delivery: Delivery, burst_bps: float) -> tuple[float, int] | None:
@@ -105,4 +107,5 @@ def _count(sorted_bps: Floats, centers_bps: Floats, width: float) -> Ints:
 
 
 def _center(rate_bps: Floats, around_bps: float) -> float:
-    return float(np.median(rate_bps[_near(rate_bps, around_bps)]))
+    near = _near(rate_bps, around_bps)
+    return float(np.median(rate_bps[near])) if len(near) else around_bps

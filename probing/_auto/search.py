@@ -8,12 +8,12 @@ import trio
 from probing._auto import full
 from probing._auto.busy import Round, read_round
 from probing._auto.fit import Fit, fit_steps
-from probing._auto.shape import BUILD_FACTOR, Phase, Shape, build_train
+from probing._auto.shape import BUILD_FACTOR, Shape, build_train
 from probing._budget import DEFAULT, Meter
 from probing._capacity import LARGEST_BUCKET_BYTES, Capacity
 from probing._delivery import Delivery, UnusableRound, deliver
 from probing._gaps import find_shaper
-from probing._seam import MAX_ROUND_PACKETS, MIN_PACKET_BYTES, Floats, Ints, Train
+from probing._seam import MAX_ROUND_PACKETS, MIN_PACKET_BYTES, Ints, Train
 
 #: The queue to build: well above the jitter of loaded links, and too short for a call to notice.
 _QUEUE_S = 0.015
@@ -26,6 +26,7 @@ _CYCLE = 6
 _SHARES = (0.22, 0.3, 0.5, 1.0)
 #: Of the time, for a host that stalls or a last packet that is lost and waited for.
 _RESERVE = 0.04
+_LEAD_TRACERS = 10
 _MAX_ROUNDS = 8
 _MAX_LOOKS = 2  # for a link that is kept full
 _LONGEST_ROUND_S = 2.0
@@ -74,15 +75,18 @@ class Search:
                 await trio.lowlevel.checkpoint()
                 self._learn(shape, latest)
                 await self._let_drain(delivery)
-                await self._check_full(delivery.arrived_s[phases[delivery.index] == Phase.LEAD])
+                await self._check_full(delivery)
             except UnusableRound as error:
                 self.failures.append(str(error))
 
-    async def _check_full(self, lead_arrived_s: Floats) -> None:
+    async def _check_full(self, delivery: Delivery) -> None:
         # Without sharp gaps there is interrupt moderation, whose ticks would pass for a link's packets.
         if not self.capacity.sharp or not self.fit or self.looks >= _MAX_LOOKS:
             return
-        if full.coherence(lead_arrived_s, self.narrow_bps, self.mtu_bytes) < full.SUSPICIOUS:
+        ends_s = [delivery.arrived_s[:_LEAD_TRACERS]]
+        if self.rounds[-1].idle_s > 0:  # or our own queue kept the link busy to the end
+            ends_s.append(delivery.arrived_s[-_LEAD_TRACERS:])
+        if max(full.coherence(end_s, self.narrow_bps, self.mtu_bytes) for end_s in ends_s) < full.SUSPICIOUS:
             return
         self.looks += 1
         path = self.meter, self.source, self.target, self.narrow_bps, self.mtu_bytes
@@ -199,7 +203,7 @@ class Search:
         idle_s = self.meter.overhead_s + (self.rounds[-1].idle_s if self.rounds else 0.0)
         # Small packets resolve a slow link better, but pay more for framing below the IP layer.
         packet_bytes = int(min(self.mtu_bytes, max(load_bytes / 40, 500)))
-        lead_tracers = 10
+        lead_tracers = _LEAD_TRACERS
         lead_s = min(0.1 * spare_s, lead_tracers * max(2 * 8 * self.mtu_bytes / self.narrow_bps, 0.0004))
         lead_tracers = int(max(3, min(lead_tracers, lead_s * self.guess_bps / (5 * 8 * MIN_PACKET_BYTES))))
         queue_bytes = min(self._queue_bytes(), load_bytes / cycles / 3)

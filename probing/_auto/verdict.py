@@ -77,7 +77,8 @@ def _from_fit(search: Search, fit: Fit) -> PathEstimate:
                 "the tight link seems to queue each flow apart, so this is the share that it gives a flow",
             ),
         )
-    if not sharp and narrow_bps > 1.15 * search.capacity.burst_bps:
+    # Where cross traffic slows a burst this much, a mode may well be a later link's.
+    if narrow_bps > (1.5 if sharp else 1.15) * search.capacity.burst_bps:
         bound = format_rate(search.capacity.burst_bps, lower_bound=True)
         return replace(estimate, warnings=(f"the narrow link's capacity is unsure: it is {bound}",))
     return estimate
@@ -91,7 +92,7 @@ def _narrow_link(search: Search, fit: Fit) -> tuple[float, bool]:
     if mode_bps or capacity.sharp:
         rate_bps = mode_bps or search.narrow_bps
         # A mode far above the tight link's capacity was made by a later link.
-        if rate_bps < fit.capacity_bps * (1 + 2 * fit.capacity_margin) or _is_fair(fit, rate_bps):
+        if rate_bps < fit.capacity_bps * (1.05 + 1.5 * fit.capacity_margin) or _is_fair(fit, rate_bps):
             return rate_bps, True
     if fit.capacity_margin < 0.3:
         return max(fit.capacity_bps, fit.available_bps), False
