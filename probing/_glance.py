@@ -18,7 +18,8 @@ from probing._seam import Network, Train
 
 #: Enough to empty a bucket of a few packets and leave 20 gaps, and few enough for most queues.
 _BURST_BYTES = 39_000
-_DEEP_BYTES = LARGEST_BUCKET_BYTES + _BURST_BYTES
+#: A bucket refills while a slower link before it feeds it the burst.
+_DEEP_BYTES = 2 * LARGEST_BUCKET_BYTES
 #: A burst has this much longer than it should need, and then the few ms by which senders are out of step.
 _MARGIN, _GUARD_S = 1.25, 0.004
 #: Gaps shorter than this may be a clump from one interrupt, or a shaper's tokens at wire speed.
@@ -29,8 +30,7 @@ _ROUND_S = 1.0
 
 @dataclass(frozen=True)
 class Look:
-    source: str
-    target: str
+    flow: tuple[str, str]
     #: Decides how long the next burst waits.
     expected_bps: float
     #: Long enough to empty a shaper's bucket.
@@ -51,7 +51,7 @@ async def glance(network: Network, looks: Sequence[Look]) -> list[Glance]:
     trains: list[Train] = []
     start_s = delay_s = 0.0
     for look in looks:
-        route = await network.route(look.source, look.target)
+        route = await network.route(*look.flow)
         # A burst with less far to go could catch up with the one before it.
         start_s += max(0.0, delay_s - route.rtt_s / 2)
         delay_s = route.rtt_s / 2
@@ -59,8 +59,7 @@ async def glance(network: Network, looks: Sequence[Look]) -> list[Glance]:
             break
         count = (_DEEP_BYTES if look.deep else _BURST_BYTES) // route.mtu_bytes or 1
         train = Train.paced(
-            look.source,
-            look.target,
+            *look.flow,
             rate_bps=math.inf,
             count=count,
             size_bytes=route.mtu_bytes,

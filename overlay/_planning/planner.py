@@ -21,8 +21,9 @@ from selection._tree import TOLERANCE
 _UPLINK_FLOWS = 8
 #: Another try must promise this much more than the best so far: for the slowest receiver, or for the mean.
 _WORTH_SLOWEST, _WORTH_MEAN = 1.05, 1.15
-#: The default time limit: a fixed part, a part for each peer, and round trips for about as many rounds.
-_BASE_S, _PER_PEER_S, _ROUND_TRIPS = 4.0, 0.25, 60
+#: The default time limit. The first glances at all peers show how slow, far and many they are; finding the
+#: sites takes about four times as long, and each tree that is tried twice as long.
+_BASE_S, _SWEEPS = 3.0, 14
 #: The parts of the time after which no more sites are sought, and no more untried edges.
 _LOOKING, _GUESSING = 0.5, 0.8
 
@@ -115,11 +116,10 @@ class _Planner:
     async def run(self, max_time_s: float | None) -> Topology:
         scout = self._scout
         flows = await scout.connect((scout.source, peer) for peer in scout.peers)
-        if max_time_s is None:  # from now on, so that waiting for a dead peer takes no time from the others
-            rtt_s = max([(await scout.meter.route(*flow)).rtt_s for flow in flows], default=0.0)
-            max_time_s = scout.meter.elapsed_s + _BASE_S + _PER_PEER_S * len(flows) + _ROUND_TRIPS * rtt_s
-        self._until_s = max_time_s
+        connected_s = scout.meter.elapsed_s  # waiting for a dead peer takes no time from the others
         await scout.glance(dict.fromkeys(flows), math.inf)
+        swept_s = scout.meter.elapsed_s - connected_s
+        self._until_s = connected_s + _BASE_S + _SWEEPS * swept_s if max_time_s is None else max_time_s
         if len(scout.peers) > 1:
             await self._find_sites()
 

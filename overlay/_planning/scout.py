@@ -1,5 +1,6 @@
 """Sends the planner's probes, and keeps what they found."""
 
+import math
 import time
 from collections import deque
 from collections.abc import Collection, Iterable, Mapping
@@ -8,7 +9,7 @@ from dataclasses import replace
 from overlay._planning.shortfall import WHOLE, Carried
 from overlay._survey import check_together, measure_flows
 from overlay._survey.calls import _record_failure
-from overlay._survey.prober import Prober, Readings, duration_s
+from overlay._survey.prober import SMALL_BUCKET_BYTES, Prober, Readings, duration_s
 from probing._errors import HostError
 from probing._glance import Look, glance
 from probing._seam import Network
@@ -21,8 +22,6 @@ GLANCE, ASSUMED = "glance", "assumed"
 _FIRST_BPS = 10e6
 #: A burst this fast may have run on a shaper's tokens, and one that is long enough to tell takes only 10 ms.
 _SUSPECT_BPS = 140e6
-#: With a larger bucket on the path, a short burst may end before the tokens do.
-_LARGE_BUCKET_BYTES = 30_000
 #: What a busy host can pace and receive. A faster flow is loaded at this rate only.
 _FASTEST_LOAD_BPS = 400e6
 #: A load stays this far under its rate, which is about the error of a glance.
@@ -30,7 +29,7 @@ _FILL = 0.97
 #: A load lasts until an overload of this part has emptied the buckets, but no longer than this.
 _OVERLOAD_SEEN, _LONGEST_LOAD_S = 0.08, 0.5
 #: Packets of the slowest flow in a load: enough to show a shortfall of 3%, and to gauge an uplink to 10%.
-_TREE_PACKETS, _UPLINK_PACKETS = 200, 80
+_TREE_PACKETS, _UPLINK_PACKETS = 300, 80
 
 
 class Scout:
@@ -80,52 +79,52 @@ class Scout:
         """Look at those of these flows that have not been tried. None is "like the ones before it"."""
         flows = await self.connect(flow for flow in expected_bps if self.topology.path(*flow) is None)
         flows.sort(key=lambda flow: self._prober.routes[flow].rtt_s)
-        waiting = deque(Look(*flow, expected_bps[flow] or 0.0) for flow in flows)
+        waiting = deque(Look(flow, expected_bps[flow] or 0.0) for flow in flows)
         seen_bps: list[float] = []
+        shallow: list[Look] = []
         again: set[tuple[Flow, bool]] = set()
         while self.meter.elapsed_s < until_s:
-            waiting = deque(look for look in waiting if self.usable((look.source, look.target)))
+            if self._bucket_bytes > SMALL_BUCKET_BYTES:  # then no short burst can be trusted
+                waiting = deque(replace(look, deep=True) for look in (*waiting, *shallow))
+                shallow.clear()
+            waiting = deque(look for look in waiting if self.usable(look.flow))
             if not waiting:
                 return
             # With no idea of the rates, rounds start small: bursts that pile up would overflow a queue.
             batch = list(waiting)[: None if waiting[0].expected_bps else 1 + 3 * len(seen_bps)]
             usual_bps = sorted(seen_bps)[len(seen_bps) // 8] if seen_bps else _FIRST_BPS
-            shaped = self._bucket_bytes > _LARGE_BUCKET_BYTES
-            batch = [
-                Look(look.source, look.target, look.expected_bps or usual_bps, look.deep or shaped)
-                for look in batch
-            ]
+            batch = [replace(look, expected_bps=look.expected_bps or usual_bps) for look in batch]
             try:
                 glances = await glance(self.meter, batch)
             except HostError as error:
-                self._fail([(look.source, look.target) for look in batch], error)
+                self._fail([look.flow for look in batch], error)
                 continue
             for look, seen in zip(batch, glances, strict=False):
                 waiting.popleft()
-                flow = (look.source, look.target)
                 if seen.rate_bps is not None:
-                    seen_bps.append(seen.rate_bps)
-                    self._note(flow, seen.rate_bps, seen.bucket_bytes)
-                if seen.rate_bps and seen.rate_bps > _SUSPECT_BPS and not look.deep:
-                    waiting.append(
-                        replace(look, expected_bps=min(look.expected_bps, _SUSPECT_BPS), deep=True)
-                    )
-                elif (seen.crowded or seen.rate_bps is None) and (flow, look.deep) not in again:
-                    again.add((flow, look.deep))
+                    seen_bps.append(min(seen.rate_bps, math.inf if look.deep else _SUSPECT_BPS))
+                    self._note(look, seen.rate_bps, seen.bucket_bytes)
+                suspect = (seen.rate_bps or 0.0) > _SUSPECT_BPS or seen.bucket_bytes > SMALL_BUCKET_BYTES
+                if suspect and not look.deep:
+                    waiting.append(Look(look.flow, min(look.expected_bps, _SUSPECT_BPS), deep=True))
+                elif (seen.crowded or seen.rate_bps is None) and (look.flow, look.deep) not in again:
+                    again.add((look.flow, look.deep))
                     slower_bps = min(look.expected_bps, seen.rate_bps or look.expected_bps / 2)
                     waiting.append(replace(look, expected_bps=slower_bps))
-                elif (
-                    seen.rate_bps is None
-                ):  # a burst may be too much for a policer that lets a paced load pass
-                    await self.measure(flow)
+                elif seen.rate_bps is None:  # a policer may drop a burst and let a paced load pass
+                    await self.measure(look.flow)
+                elif not look.deep:
+                    shallow.append(look)
 
-    def _note(self, flow: Flow, rate_bps: float, bucket_bytes: int) -> None:
+    def _note(self, look: Look, rate_bps: float, bucket_bytes: int) -> None:
+        flow = look.flow
         rtt_s = self._prober.routes[flow].rtt_s
         path = Path(*flow, available_high_bps=rate_bps, rtt_s=rtt_s, method=GLANCE, measured_at=time.time())
         self.topology.add_path(path)
         self._glanced_bps[flow] = rate_bps
         self._prober.bucket_bytes[flow] = bucket_bytes
-        self._bucket_bytes = max(self._bucket_bytes, bucket_bytes)
+        if look.deep:
+            self._bucket_bytes = max(self._bucket_bytes, bucket_bytes)
 
     async def measure(self, flow: Flow) -> None:
         if self.usable(flow):
@@ -176,6 +175,9 @@ class Scout:
         slowest_bps = min(rates_bps.values())
         hidden_s = 8 * self._bucket_bytes / (_OVERLOAD_SEEN * slowest_bps)
         load_s = max(duration_s(slowest_bps, packets), min(max(4 * apart_s, hidden_s), _LONGEST_LOAD_S))
+        self._prober.shortest_s = (
+            load_s  # the prober's cap on a round's bytes suits one link, not a whole tree
+        )
         try:
             return await self._prober.load(rates_bps, load_s)
         except HostError as error:
