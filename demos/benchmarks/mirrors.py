@@ -34,10 +34,10 @@ http {{
 
 
 def _make_file(path: Path, size: int) -> Path:
-    rng = random.Random(0)
+    block = random.Random(0).randbytes(10_000_019)  # a prime, so that no misplaced range can match
     with path.open("wb") as file:
-        for start in range(0, size, 1 << 24):
-            file.write(rng.randbytes(min(1 << 24, size - start)))
+        for start in range(0, size, len(block)):
+            file.write(block[: size - start])
         os.fsync(file.fileno())  # or its writing would be timed along with the first download's
     return path
 
@@ -186,6 +186,7 @@ def networks(args: argparse.Namespace) -> str:
 def loopback(args: argparse.Namespace) -> str:
     scenario = Scenario()
     scenario.add_host("client")
+    scenario.add_link("client", "router")  # unused, but a host needs one
     rows = []
     with open_testbed(scenario) as bed:
         ports = range(8000, 8100)
@@ -204,9 +205,23 @@ def loopback(args: argparse.Namespace) -> str:
             else:
                 name, rate = f"{size // 10**6:,} MB", f"{size / elapsed_s / 1e6:.0f} MB/s"
                 target, met = "≥ 200 MB/s, under 150 MB", size / elapsed_s >= 200e6 and peak_bytes < 150e6
+            inner_s = statistics.median(json.loads(run[2])["elapsed_s"] for run in runs)
             memory = f"{peak_bytes / 1e6:.0f} MB"
-            rows.append([name, count, f"{elapsed_s:.2f} s", rate, memory, target, report.verdict(met)])
-    return report.table(["File", "Mirrors", "Time", "Rate", "Peak memory", "Target", ""], rows)
+            rows.append(
+                [
+                    name,
+                    count,
+                    f"{elapsed_s:.2f} s",
+                    f"{elapsed_s - inner_s:.2f} s",
+                    rate,
+                    memory,
+                    target,
+                    report.verdict(met),
+                ]
+            )
+    return report.table(
+        ["File", "Mirrors", "Time", "Of which start-up and exit", "Rate", "Peak memory", "Target", ""], rows
+    )
 
 
 if __name__ == "__main__":
@@ -214,7 +229,7 @@ if __name__ == "__main__":
     parser.add_argument("--runs", type=int, default=10, help="random networks")
     parser.add_argument("--seed", type=int, default=0, help="of the first network")
     parser.add_argument("--megabytes", type=int, default=100, help="the file's size on those networks")
-    parser.add_argument("--loopback-megabytes", type=int, default=200, help="and ten times this")
+    parser.add_argument("--loopback-megabytes", type=int, default=100, help="and ten times this")
     parser.add_argument("--congestion", nargs="+", help="the senders' congestion controls, used in turn")
     parser.add_argument("--nginx", default="/usr/sbin/nginx")
     parser.add_argument("--aria2", default="aria2c")

@@ -50,7 +50,7 @@ class Trial:
             full = [rates for rates in self.rounds if most_bps(link, [rates]) >= _CONFIRMED * rate]
             add_link(link, rate, sure=len({link.intersection(rates) for rates in full}) > 1)
         # Where the links found still promise more than a round gave, that round is a limit in itself.
-        for rates in steady(self.rounds):
+        for rates in filter(self._tried, self.rounds):
             promised_bps = sum(topology.predict([(name, SELF) for name in rates]).values())
             if (
                 len(rates) > 1
@@ -75,21 +75,16 @@ class Trial:
             set(names) & self._sharing.rates_bps.keys(), key=lambda n: (-self._sharing.rates_bps[n], n)
         )
         total_bps = most_bps(names, self.rounds)
-        if self._k is not None and len(self.rounds) > 1:
-            best_seen_bps = max(
-                sum(sorted(r.get(name, 0.0) for name in names)[-self._k :]) for r in self.rounds
-            )
-            if best_seen_bps >= _SAME * total_bps:
-                return None
         if fewer := self._pause_one(names, total_bps):
             return fewer
         for wanted in self._doubts(names, total_bps):
             for option in (self._fill(wanted, names), wanted):
                 if not self._tried(option):
                     return option
-        return None
+        # Everything rests on the highest total, and a first round that was disturbed can pass for a full link.
+        return names if sum(rates.keys() >= set(names) for rates in self.rounds) == 1 else None
 
-    def _tried(self, names: Sequence[str]) -> bool:
+    def _tried(self, names: Collection[str]) -> bool:
         """A disturbed round gets one more chance."""
         same = [rates for rates in self.rounds if rates.keys() == set(names)]
         return len(same) > 1 or (bool(same) and same[0] in steady(self.rounds))
@@ -99,7 +94,8 @@ class Trial:
         base = [rates for rates in self.rounds if most_bps(names, [rates]) >= _SAME * total_bps][-1]
         kept = [name for name in names if name in base]
         never_paused = [name for name in kept if all(name in rates for rates in self.rounds)]
-        if len(kept) <= k or len(self.rounds) > len(names) - k + 1 or not never_paused:
+        enough = sum(sorted(base[name] for name in kept)[-k:]) >= _SAME * total_bps
+        if enough or len(self.rounds) > len(names) - k + 1 or not never_paused:
             return None
         kept.remove(min(never_paused, key=lambda name: base[name]))
         return kept
