@@ -16,16 +16,11 @@ from overlay._monitor.patrol import Patrol, Visit
 from overlay._monitor.picture import Picture
 from overlay._monitor.rota import Rota
 from overlay._monitor.traffic import OwnTraffic
+from overlay._wire.address import check_peers
 from selection import ServerChoice, Topology
 from selection._model import check_count, check_number
 
 _TICK_S = 0.25
-
-
-def check_peers(peers: Iterable[str]) -> list[str]:
-    from overlay._peer import _check_peers
-
-    return _check_peers(peers)
 
 
 class Clock(Protocol):

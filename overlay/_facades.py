@@ -1,0 +1,51 @@
+"""What `overlay.blocking` and `overlay.aio` have in common: the calls that never wait."""
+
+from overlay._bridge import Block
+from overlay._members import Member
+from overlay._monitor import Monitor
+from overlay._peer import Peer
+from selection import ServerChoice, Topology
+
+
+class PeerFacade:
+    def __init__(self, block: Block[Peer]) -> None:
+        self._block = block
+        self._peer = block.opened.result()
+
+    @property
+    def address(self) -> str | None:
+        """Where it listens, as `HOST:PORT`, or `:PORT` for every address. None if it does not."""
+        return self._peer.address
+
+
+class MonitorFacade:
+    def __init__(self, block: Block[Monitor]) -> None:
+        self._block = block
+        self._monitor = block.opened.result()
+
+    @property
+    def choice(self) -> ServerChoice:
+        """The servers to use now. It is empty while none answers."""
+        return self._monitor.choice
+
+    @property
+    def topology(self) -> Topology:
+        """A copy of what is known now."""
+        return self._monitor.topology
+
+    def report(self, peer: str, rate_bps: float) -> None:
+        """Tell it the rate at which payload is arriving from `peer`, about once a second."""
+        self._monitor.report(peer, rate_bps)
+
+    def add(self, peer: str) -> None:
+        """Watch one more peer."""
+        self._monitor.add(peer)
+
+    def remove(self, peer: str) -> None:
+        """Stop watching a peer."""
+        self._monitor.remove(peer)
+
+
+async def members(self: Peer) -> list[Member]:
+    """The overlay as this peer knows it now, itself first."""
+    return self.members()  # on the peer's thread, which is the one that changes the list
