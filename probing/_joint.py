@@ -22,6 +22,8 @@ _BEFORE, _DURING = np.linspace(0, 0.75, 4), np.linspace(0.62, 0.87, 6)
 _STALL_S = 0.00048
 #: After each stall the queues settle anew, by about one packet's time at the usual rates.
 _SETTLE_S = 0.0003
+#: A delay above this is a standing queue, and not a few packets of cross traffic.
+_STANDING_S = 0.0015
 #: A slow flow sends smaller packets sooner than fewer than this.
 _FEWEST_PACKETS = 24
 #: The head of a load is left out of rates: small token buckets empty and late senders join during it.
@@ -117,7 +119,10 @@ def read(arrivals: Arrivals, load: Load) -> Reading:
         due_s <= (_DURING[-1] + 0.04) * load.duration_s
     )
     rise_s = _rise_s(all_delay_s, delay_s[with_sentinels])
-    runs = _steady_runs(late_s)
+    steady_runs = _steady_runs(late_s)
+    # Where stalls let the queues empty, each run only shows them filling to their usual level. Then all that
+    # is known is that the average rate got through.
+    runs = steady_runs if rise_s > _STANDING_S else []
     offered_bps = rate_bps / (1 + max(0.0, _growth(due_s, late_s, runs)))
 
     # Once the load ends, a fair queue gives the flows with a backlog more than they had. Only the time before
@@ -130,13 +135,12 @@ def read(arrivals: Arrivals, load: Load) -> Reading:
         in_time = int(np.searchsorted(sent_s, sent_s[-1] - (left_s - sent_s)[counted[-1]]))
         lost_late = np.isnan(delay_s[counted[-1] : in_time]).sum()
         passed = float(len(counted) / (counted[-1] - counted[0] + 1 + lost_late))
-        kept = passed / max(
-            1 + _growth(sent_s, delay_s, [np.intersect1d(run, counted) for run in runs]), 0.95
-        )
+        runs = [np.intersect1d(run, counted) for run in runs] or [counted]
+        kept = passed / max(1 + _growth(sent_s, delay_s, runs), 0.95)
     else:
         kept = len(counted) / len(delay_s)
-    unused = 1 - sum(map(len, runs)) / len(late_s)
-    blur = 0.12 * unused + _SETTLE_S * max(0, len(runs) - 1) / load.duration_s
+    unused = 1 - sum(map(len, steady_runs)) / len(late_s)
+    blur = 0.12 * unused + _SETTLE_S * max(0, len(steady_runs) - 1) / load.duration_s
     return Reading(offered_bps, offered_bps * kept, rise_s, blur, load.duration_s, arrivals)
 
 

@@ -99,24 +99,21 @@ async def growth(first_seed: int, runs: int) -> str:
         for seed in range(first_seed, first_seed + runs):
             scenario = scenarios.random_tree(seed, count, balanced=True)
             peers = scenario.hosts[1:]
-            for direction in ("down", "up"):
-                network = _Counted(scenario, seed)
-                known = await survey(network, peers[:-1], direction=direction)
-                late_rounds -= network.inner.rounds
-                topology = await survey(network, peers, direction=direction, known=known, max_age_s=math.inf)
-                score.add(topology, true_topology(scenario, direction))
-                rounds += network.inner.rounds
-                late_rounds += network.inner.rounds
-                trains += network.trains
-                total_bytes += network.inner.sent_bytes
-        surveys, scale = 2 * runs, count * math.log2(count)
-        per_n_log_n.append((rounds / surveys / scale, trains / surveys / scale))
-        rows.append(
-            [count, rounds // surveys, trains // surveys, *(f"{ratio:.2f}" for ratio in per_n_log_n[-1])]
-        )
+            network = _Counted(scenario, seed)
+            known = await survey(network, peers[:-1])
+            late_rounds -= network.inner.rounds
+            topology = await survey(network, peers, known=known, max_age_s=math.inf)
+            score.add(topology, true_topology(scenario, "down"))
+            rounds += network.inner.rounds
+            late_rounds += network.inner.rounds
+            trains += network.trains
+            total_bytes += network.inner.sent_bytes
+        scale = count * math.log2(count)
+        per_n_log_n.append((rounds / runs / scale, trains / runs / scale))
+        rows.append([count, rounds // runs, trains // runs, *(f"{ratio:.2f}" for ratio in per_n_log_n[-1])])
         rows[-1] += [
-            late_rounds // surveys,
-            f"{total_bytes / surveys / count / 1e6:.1f}",
+            late_rounds // runs,
+            f"{total_bytes / runs / count / 1e6:.1f}",
             *score.cells()[1:3],
         ]
     header = [

@@ -24,7 +24,7 @@ class Crowd:
 
 
 def queued(reading: Reading) -> bool:
-    return reading.rise_s > max(_QUEUE_S, 0.03 * reading.duration_s)
+    return reading.rise_s > max(_QUEUE_S, (0.03 + reading.blur) * reading.duration_s)
 
 
 def in_one_full_queue(a: Reading, b: Reading) -> bool:

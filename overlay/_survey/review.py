@@ -129,6 +129,7 @@ async def holds_up(prober: Prober, model: Model, members: Flows, *, fifo: bool) 
     readings = await prober.load(rates_bps, load_s)
     offered = offered_bps(readings, rates_bps)
     least = max(0.45 * expected_shortfall(link.capacity_bps or reach_bps, reach_bps, offered), 0.012)
+    least = max(least, 1.5 * max(readings[flow].blur for flow in rates_bps))
     # Either kind of queue slows the fastest flow, and that flow must do better when the other branches rest.
     fastest = max(rates_bps, key=rates_bps.__getitem__)
     if min(1 - delivered_bps(readings, rates_bps) / offered, readings[fastest].shortfall) < least:

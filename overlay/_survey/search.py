@@ -48,8 +48,9 @@ class Search:
         self._stale = stale
         self._peers = max(len(self._new), 3)
         self._visited: set[Flows] = set()
-        #: Links found by several loads at once, each with whether it seemed to be FIFO.
-        self._unproven: dict[Flows, bool] = {}
+        #: Links that were known before, were filled by one flow alone, or have passed a second test.
+        self._trusted: set[Flows] = set()
+        self._fifo: set[Flows] = set()
         self._done: set[Flows] = set()
         #: How often two branches have come through a load together.
         self._met: defaultdict[Flows, Counter[Flows]] = defaultdict(Counter)
@@ -92,19 +93,19 @@ class Search:
     async def _cross_examine(self) -> None:
         """Put new links to a second test. Where one fails, look again for what was really there."""
         model = self._model
-        for _ in range(2):
+        for last_chance in (False, True):
             refuted = False
-            for members in sorted(self._unproven.keys() & model.links.keys(), key=lambda m: (len(m), min(m))):
-                fifo = self._unproven.pop(members)
+            for members in sorted(model.links.keys() - self._trusted, key=lambda m: (len(m), min(m))):
+                fifo = members in self._fifo
                 members = await expel_strays(self._prober, model, members)
-                if members in model.links and not await holds_up(self._prober, model, members, fifo=fifo):
-                    del model.links[members]
+                if members in model.links and await holds_up(self._prober, model, members, fifo=fifo):
+                    self._trusted.add(members)
+                else:
+                    model.links.pop(members, None)
                     refuted = True
-            if not refuted:
+            if last_chance or not refuted:
                 return
             await self._explore(1, _BYTES_PER_PEER * self._peers)
-        for members in self._unproven.keys() & model.links.keys():
-            model.links[members] = replace(model.links[members], sure=False)
 
     def _nodes(self) -> list[Flows]:
         links = sorted(self._model.links, key=len, reverse=True)
@@ -133,6 +134,7 @@ class Search:
                 if (stale and members != link.flows) or not found:
                     self._new |= link.flows
             self._visited.add(members)
+            self._trusted.add(members)
             await self._descend(members)
             waiting -= members
 
@@ -162,7 +164,7 @@ class Search:
             node = around[0] if around else frozenset(model.paths)
             if len(model.paths) <= MOST_SENTINELS + 1:
                 if members not in model.links:
-                    self._unproven.pop(await self._add(Found(link, fifo=True)))
+                    self._trusted.add(await self._add(Found(link, fifo=True)))
             elif not around or usable_bps(link) < 0.85 * usable_bps(model.links[node]):
                 # Only some of the flows were listening.
                 candidates = self._slow_enough(set(node - members), link)
@@ -250,10 +252,10 @@ class Search:
     async def _add(self, found: Found) -> Flows:
         """Add a link. If it is at odds with the others, measure it again before believing it."""
         model, link = self._model, found.link
-        if not model.nests(link.flows) or not link.sure:
+        if not model.nests(link.flows) or (found.fifo and not link.sure):
             rivals = set().union(*(other for other in model.links if other & link.flows))
             candidates = self._slow_enough((rivals or set(model.paths)) - link.flows, link)
             found = await self._finder.revisit(link, candidates, gauge=True) or found
         members = model.add(found.link)
-        self._unproven[members] = found.fifo
+        (self._fifo.add if found.fifo else self._fifo.discard)(members)
         return members
