@@ -25,7 +25,7 @@ def served(middle=None, **options):
 
 
 def measure(bed, *options, host="source", peer="target"):
-    done = bed.tightlink(host, "measure", peer, "--json", "--max-bytes", "500k", *options, timeout=60)
+    done = bed.tightlink(host, "measure", peer, "--json", *options, timeout=60)
     assert done.returncode == 0, done.stderr
     result = json.loads(done.stdout)
     assert result["available_bps"] == pytest.approx(RATE_BPS, rel=0.4), result
@@ -148,7 +148,7 @@ async def measure_from_a_listening_peer(key_file, other):
         while len(list(key_file.parent.glob("ready for *"))) < 2:  # noqa: ASYNC110
             await trio.sleep(0.005)
         with trio.fail_after(30):
-            results = [await me.measure(other, direction=way, max_bytes=500_000) for way in ("down", "up")]
+            results = [await me.measure(other, direction=way) for way in ("down", "up")]
             (key_file.parent / f"done with {other}").touch()
             while len(list(key_file.parent.glob("done with *"))) < 2:  # noqa: ASYNC110
                 await trio.sleep(0.05)
