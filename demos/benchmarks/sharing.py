@@ -126,8 +126,8 @@ def main() -> None:
         "trees": trees,
         "cost": cost,
         "two-servers": two_servers,
-        "simulated": lambda args: trio.run(sharing_simulated.accuracy, args.seed, args.runs or 100),
-        "awkward": lambda args: trio.run(sharing_simulated.awkward, args.seed, args.runs or 20),
+        "simulated": lambda args: trio.run(sharing_simulated.accuracy, args.seed, args.runs or 60),
+        "awkward": lambda args: trio.run(sharing_simulated.awkward, args.seed, args.runs or 10),
         "growth": lambda args: trio.run(sharing_simulated.growth, args.seed, args.runs or 1),
     }
     report.main("sharing.md", parts, parser)

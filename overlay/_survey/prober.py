@@ -87,7 +87,7 @@ class Prober:
             for arrivals in await self.meter.probe(trains):
                 await trio.lowlevel.checkpoint()
                 readings[arrivals.train.source, arrivals.train.target] = read(arrivals, load)
-            if not any(_spoilt(readings[flow]) for flow in load.rates_bps):
+            if not any(_spoilt(readings[flow], rate_bps) for flow, rate_bps in load.rates_bps.items()):
                 break
         for source, target in load.rates_bps:
             if readings[source, target].delivered_bps == 0:
@@ -103,5 +103,9 @@ def delivered_bps(readings: Readings, flows: Iterable[Flow]) -> float:
     return sum(readings[flow].delivered_bps for flow in flows)
 
 
-def _spoilt(reading: Reading) -> bool:
-    return reading.blur > _WORST_BLUR or reading.arrivals.host_drops > 0 or reading.delivered_bps == 0
+def _spoilt(reading: Reading, planned_bps: float) -> bool:
+    # Stalls can also thin a load until it fills nothing. A sender that is merely slow would be as slow again.
+    thinned = reading.offered_bps < 0.92 * planned_bps and reading.blur > _WORST_BLUR / 4
+    return (
+        thinned or reading.blur > _WORST_BLUR or reading.arrivals.host_drops > 0 or reading.delivered_bps == 0
+    )

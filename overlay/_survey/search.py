@@ -217,12 +217,13 @@ class Search:
         """Branches that fill the room, with as many pairs as can be that have not met `looks` times."""
         everyone = {branch.flows for branch in branches}
         fresh = {flows for flows in everyone if not self._new.isdisjoint(flows)}
+        stirred = {flows: set().union(*(self._stirred.get(flow, ()) for flow in flows)) for flows in everyone}
         # How much each pair that is still to be tried is worth.
         worth: dict[Flows, dict[Flows, float]] = {}
         for a in branches:
             met = self._met[a.flows]
             others = (b for b in branches if b is not a and (a.flows in fresh or b.flows in fresh))
-            worth[a.flows] = {b.flows: self._promise(a, b) for b in others if met[b.flows] < looks}
+            worth[a.flows] = {b.flows: _promise(a, b, stirred) for b in others if met[b.flows] < looks}
             await trio.lowlevel.checkpoint()
         best = max(branches, key=lambda a: (max(worth[a.flows].values(), default=0), len(worth[a.flows])))
         if not worth[best.flows]:
@@ -241,14 +242,6 @@ class Search:
             best = max(rest, key=lambda branch: gain[branch.flows])
             await trio.lowlevel.checkpoint()
 
-    def _promise(self, a: Branch, b: Branch) -> float:
-        """Pairs likely to share a link go first: one stirred the other's sentinel, or they are equally fast."""
-        if any(
-            self._stirred.get(flow, frozenset()) & y.flows for x, y in ((a, b), (b, a)) for flow in x.flows
-        ):
-            return 6.0
-        return 3.0 if 0.9 < a.rate_bps / b.rate_bps < 1 / 0.9 else 1.0
-
     async def _add(self, found: Found) -> Flows:
         """Add a link. If it is at odds with the others, measure it again before believing it."""
         model, link = self._model, found.link
@@ -259,3 +252,10 @@ class Search:
         members = model.add(found.link)
         (self._fifo.add if found.fifo else self._fifo.discard)(members)
         return members
+
+
+def _promise(a: Branch, b: Branch, stirred: Mapping[Flows, set[Flow]]) -> float:
+    """Pairs likely to share a link go first: one stirred the other's sentinel, or they are equally fast."""
+    if not (stirred[a.flows].isdisjoint(b.flows) and stirred[b.flows].isdisjoint(a.flows)):
+        return 6.0
+    return 3.0 if 0.9 < a.rate_bps / b.rate_bps < 1 / 0.9 else 1.0
