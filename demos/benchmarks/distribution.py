@@ -77,9 +77,14 @@ def _on_disk(folder: Path, name: str) -> int:
 
 
 def _ticks() -> tuple[int, int]:
-    """Idle and all, since boot."""
+    """Idle and all, since boot. The testbed's loops that keep idle cores awake count as idle."""
     ticks = [int(field) for field in Path("/proc/stat").read_text().split()[1:9]]
-    return ticks[3] + ticks[4], sum(ticks)
+    idle = ticks[3] + ticks[4]
+    for path in Path("/proc").glob("[0-9]*/stat"):
+        with contextlib.suppress(OSError):
+            if os.sched_getscheduler(int(path.parent.name)) == os.SCHED_IDLE:
+                idle += sum(map(int, path.read_text().rpartition(")")[2].split()[11:13]))
+    return idle, sum(ticks)
 
 
 def _send(
@@ -97,12 +102,13 @@ def _send(
             while running:
                 time.sleep(_POLL_S)
                 running = process.poll() is None
-                if not any(sizes.values()):
-                    before = _ticks()
+                waiting = not any(sizes.values())
                 for host in receivers:
                     if (size := _on_disk(bed.folder / host, file.name)) > sizes[host]:
                         sizes[host] = size
                         growth[host].append(time.monotonic())
+                if waiting and any(sizes.values()):
+                    before = _ticks()
                 if meddle:
                     meddle(sizes)
         whole_s = time.monotonic() - began

@@ -75,7 +75,8 @@ async def run(args: argparse.Namespace) -> int:
     for peer, reason in delivery.failed.items():
         output.say(f"{peer}: {reason}")
     if args.save:
-        delivery.topology.save(args.save)
+        # Nothing is measured for a small file, or when everybody has it, and what was loaded must not be lost.
+        (delivery.topology if delivery.topology.paths or known is None else known).save(args.save)
     return 1 if delivery.failed else 0
 
 

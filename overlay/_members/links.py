@@ -16,9 +16,10 @@ from overlay._members.roster import Record
 from overlay._wire.connection import Connection
 from overlay._wire.frames import Message
 
-HEARTBEAT_S = 2.0
-#: Three heartbeats missed, and a second more.
-SILENCE_S = 7.0
+#: The busiest member has a dozen links, and each heartbeat costs it about half a millisecond each way.
+HEARTBEAT_S = 3.0
+#: Two heartbeats missed, and time for retransmissions.
+SILENCE_S = 8.0
 _BATCH = 500  # records in one frame; decoding them takes a few ms
 _MAX_QUEUED_CALLS = 256
 
@@ -73,6 +74,7 @@ class Link:
                 now = trio.current_time()
                 await self.connection.send({"op": "news", "members": [r.to_wire(now) for r in batch]})
                 if not self._news:
-                    with trio.move_on_after(HEARTBEAT_S):
+                    # All links beat together, since waking up is most of the cost.
+                    with trio.move_on_at((now // HEARTBEAT_S + 1) * HEARTBEAT_S):
                         await self._wake.wait()
             await self.connection.send({"op": "bye"})

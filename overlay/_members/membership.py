@@ -244,9 +244,9 @@ class Membership:
                 retry_at = now + HEARTBEAT_S
                 self._spread(self._roster.sweep(now))
                 self._look_for_the_lost()
-            await trio.sleep(0.1)  # news comes in bursts
             with trio.move_on_at(retry_at):
                 await self._changed.wait()
+                await trio.sleep(0.1)  # news comes in bursts
 
     def _choose_links(self, now: float) -> None:
         self._shunned = {key: until for key, until in self._shunned.items() if until > now}

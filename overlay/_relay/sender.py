@@ -9,7 +9,7 @@ from contextlib import AbstractAsyncContextManager
 
 import trio
 
-from _tightlink.errors import FileError, UsageError
+from _tightlink.errors import FileError, PeerError, UsageError
 from _tightlink.files import StrPath
 from _tightlink.tasks import open_nursery
 from _tightlink.text import printable
@@ -125,8 +125,13 @@ class Sender:
                 return Plan()
             if known is not None:
                 known = corrected(known, slow_bps)
-            async with self._probing() as network:
-                known = await plan_tree(network, peers, max_children=max_children, known=known, leaves=leaves)
+            try:
+                async with self._probing() as network:
+                    known = await plan_tree(
+                        network, peers, max_children=max_children, known=known, leaves=leaves
+                    )
+            except PeerError as error:  # a poor tree is better than no file
+                return Plan(warnings=[f"the receivers were placed without measuring: {error}"])
             self._known = known
             among = [peer for peer in peers if peer not in known.failures]
             choose = functools.partial(

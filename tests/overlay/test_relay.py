@@ -472,3 +472,14 @@ def test_repair_always_leaves_a_tree_of_living_relays(rng, count, max_children):
         line = [above for above, _ in zip(ancestors(parents, host), range(count + 1), strict=False)]
         assert line[-1] == "self"
         assert set(line[:-1]) <= set(living)
+
+
+async def test_the_file_arrives_even_if_nothing_can_be_measured(world):
+    async def refuse(*_, **__):
+        raise PeerError("UDP is blocked")
+
+    world.monkeypatch.setattr(sender, "plan_tree", refuse)
+    peer = await world.peer()
+    result = await world.send([peer])
+    assert (contents(peer), result.predicted_bps) == ({"file.bin": DATA}, {})
+    assert "UDP is blocked" in result.warnings[0]
