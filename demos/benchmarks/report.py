@@ -9,6 +9,9 @@ from _tightlink.files import write_atomically
 
 DOCS = Path(__file__).resolve().parents[2] / "docs" / "benchmarks"
 
+#: Shaped links stand still while their core is withheld, so a reader should know of more than this.
+_NOTABLE_STEAL = 0.02
+
 Part = Callable[[argparse.Namespace], str]
 
 
@@ -30,10 +33,25 @@ def main(page: str, parts: Mapping[str, Part], parser: argparse.ArgumentParser) 
     parser.add_argument("--write", action="store_true", help=f"put the results in docs/benchmarks/{page}")
     args = parser.parse_args()
     for name in args.only:
+        before = _processor_ticks()
         result = parts[name](args)
+        stolen, total = (now - then for now, then in zip(_processor_ticks(), before, strict=True))
+        if stolen > _NOTABLE_STEAL * total:
+            result += (
+                f"\n\nDuring this run the hypervisor withheld {stolen / total:.0%} of the processor time."
+            )
         print(f"## {name}\n\n{result}\n", flush=True)
         if args.write:
             _replace(DOCS / page, name, result)
+
+
+def _processor_ticks() -> tuple[int, int]:
+    """Those that a hypervisor took, and all of them. Zeros where the system does not tell."""
+    try:
+        ticks = [int(field) for field in Path("/proc/stat").read_text().split()[1:9]]
+    except OSError:
+        return 0, 0
+    return ticks[7], sum(ticks)
 
 
 def _replace(page: Path, name: str, result: str) -> None:
