@@ -24,6 +24,8 @@ _WORTH_SLOWEST, _WORTH_MEAN = 1.05, 1.15
 #: The default time limit. The first glances at all peers show how slow, far and many they are; finding the
 #: sites takes about four times as long, and each tree that is tried twice as long.
 _BASE_S, _SWEEPS = 3.0, 14
+#: With many peers some guess is always wrong, and a pick takes a second. This bounds tries times peers.
+_GUESSED_EDGES = 400
 #: The parts of the time after which no more sites are sought, and no more untried edges.
 _LOOKING, _GUESSING = 0.5, 0.8
 
@@ -124,11 +126,12 @@ class _Planner:
             await self._find_sites()
 
         best: _Trial | None = None
-        for step in range(8 * self._steps):
+        guesses = min(4 * self._steps, max(4, _GUESSED_EDGES // max(1, len(scout.peers))))
+        for step in range(2 * guesses):
             if not self._in_time():
                 break
             # Late on, trees are made of known edges only, so that one gets loaded.
-            guess = step < 4 * self._steps and self._in_time(_GUESSING)
+            guess = step < guesses and self._in_time(_GUESSING)
             model, tree = await self._pick(guess=guess)
             if best and not all(map(scout.usable, best.edges)):
                 best = None
