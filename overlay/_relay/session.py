@@ -16,6 +16,7 @@ from overlay._wire.connection import Connection, ConnectionLost, Refused
 
 #: The source speaks every few seconds. Until this has passed, a vanished one keeps its file's name busy.
 SOURCE_SILENCE_S = 20.0
+_LAST_WORD_S = 2.0  # for the source to read why we failed, and hang up
 
 Work = Callable[[], Awaitable[None]]
 
@@ -32,6 +33,7 @@ class Session:
         self._transfer = transfer
         self._report_s = report_s
         self._state = "checking"
+        self._over = False
         self._fault: dict[str, object] | None = None
         self._urgent = trio.Event()
         self._keep: int | None = None
@@ -44,23 +46,24 @@ class Session:
 
     async def run(self, work: Work) -> str | None:
         """Returns why the transfer failed here, if it did."""
-        try:
-            with self._scope:
-                async with trio.open_nursery() as nursery:
-                    nursery.start_soon(self._guarded, self._report)
-                    nursery.start_soon(self._guarded, lambda: self._obey(nursery))
-                    nursery.start_soon(self._guarded, lambda: self._finish(work))
-        finally:
-            # The file is closed next, so no other connection's task may still be using it.
-            self.log = None
-            for scope in self._guests:
-                scope.cancel()
-            with trio.CancelScope(shield=True):
-                await self._changed.until(lambda: not self._guests)
-        with contextlib.suppress(PeerError), trio.move_on_after(2):
-            await self._control.send({"op": "failed", "reason": self.failure})
-            while True:  # closing with data unread would reset the connection, and the reason might be lost
-                await self._control.receive()
+        async with trio.open_nursery() as reporting:
+            # A failure must not cancel the reports: a send cut short breaks TLS, and the reason would be lost.
+            reporting.start_soon(self._guarded, self._report)
+            try:
+                with self._scope:
+                    async with trio.open_nursery() as nursery:
+                        nursery.start_soon(self._guarded, lambda: self._obey(nursery))
+                        nursery.start_soon(self._guarded, lambda: self._finish(work))
+            finally:
+                # The file is closed next, so no other connection's task may still be using it.
+                self.log = None
+                for scope in self._guests:
+                    scope.cancel()
+                with trio.CancelScope(shield=True):
+                    await self._changed.until(lambda: not self._guests)
+            self._over = True
+            self._urgent.set()
+            reporting.cancel_scope.deadline = trio.current_time() + _LAST_WORD_S
         return None if self._state == "done" else self.failure
 
     async def _guarded(self, work: Work) -> None:
@@ -95,7 +98,7 @@ class Session:
         return self._keep or 0
 
     async def _report(self) -> None:
-        while True:
+        while not self._over:
             self._urgent = trio.Event()
             log, stream, state = self.log, self.stream, self._state
             taken = stream._taken if stream else 0
@@ -109,6 +112,9 @@ class Session:
                         waiting.start_soon(self._watch_reader, stream, taken)
                     await self._urgent.wait()
                     waiting.cancel_scope.cancel()
+        await self._control.send({"op": "failed", "reason": self.failure})
+        while True:  # closing with data unread would reset the connection, and the reason might be lost
+            await self._control.receive()
 
     async def _watch_reader(self, stream: IncomingStream, reported: int) -> None:
         """Open the source's window well before it shuts."""
