@@ -223,7 +223,7 @@ if __name__ == "__main__":
         "--steady-s", type=float, default=_STEADY_S, help="length of the steady run on the kernel"
     )
     parser.add_argument(
-        "--seeds", type=int, default=50, help="simulated moves of each kind; half as many steady runs"
+        "--seeds", type=int, default=30, help="simulated moves of each kind; half as many steady runs"
     )
     parser.add_argument("--first-seed", type=int, default=1000)
     parts = [torrent, moves, steady, simulated_moves, simulated_steady, loop, start]

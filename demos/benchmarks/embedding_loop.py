@@ -12,7 +12,7 @@ import trio
 from overlay import open_peer
 
 _BEAT_S = 0.001
-_MONITOR_S = 10.0
+_MONITOR_S = 6.0
 
 
 @dataclass

@@ -83,15 +83,16 @@ class Rota:
             await probes.find_link(rival.flows)
 
     async def _look(self, watch: Watch, probes: Probes) -> None:
-        picture = self._picture
+        picture, old_bps, changed = self._picture, watch.available_bps, False
         if not watch.wants_gauge:
             await probes.look(watch)
         if watch.alarmed or watch.wants_gauge:
-            old_bps = watch.available_bps
-            if await probes.gauge(watch):
+            if changed := await probes.gauge(watch):
                 picture.moved(watch, old_bps)
             picture.version += 1
-        watch.seen_s, watch.doubted = picture.now(), False
+        watch.seen_s = picture.now()
+        # A link is loaded no harder than its paths were thought to bear, so it may have risen further still.
+        watch.doubted = changed and len(watch.flows) > 1 and watch.available_bps > old_bps
 
     async def _check_choice(self, flows: list[Flow], probes: Probes) -> None:
         picture = self._picture
