@@ -58,6 +58,10 @@ def _from_fit(search: Search, fit: Fit) -> PathEstimate:
     precise = all(delivery.arrivals.precise for delivery in search.deliveries)
     margin_bps = fit.margin_bps * (1 if precise else _IMPRECISE)
     available_bps = min(fit.available_bps, narrow_bps)
+    # Where other links queue the probes too, the moment at which a bucket ran out is blurred, and some of
+    # its tokens pass for bandwidth. An idle path shows no scatter, and has no such doubt.
+    if search.bucket_bytes > 8 * search.mtu_bytes and margin_bps > 0.0075 * available_bps:
+        margin_bps += min(8 * search.bucket_bytes / fit.observed_s, 2 * margin_bps)
     estimate = PathEstimate(
         method="auto",
         available_bps=available_bps,
