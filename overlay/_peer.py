@@ -11,7 +11,7 @@ from _tightlink.files import StrPath
 from overlay._hosting.limits import MEMBER_LIMITS, Limits
 from overlay._members import Discovery, Member, Membership
 from overlay._monitor import Monitor, open_monitor
-from overlay._network import PeerNetwork, open_network
+from overlay._network import open_network
 from overlay._node import Node, open_node
 from overlay._planning import plan_tree
 from overlay._relay import MAX_FILE_BYTES, Delivery, IncomingStream, OutgoingStream, Receiver, ReceiverStatus
@@ -23,6 +23,7 @@ from probing._budget import Budget
 from probing._cartouche import SegmentEstimate, measure_segment
 from probing._estimate import PathEstimate
 from probing._measure import QUICK, measure_path, usual_budget
+from probing._seam import Network
 from selection import Topology
 from selection._model import SELF, By
 
@@ -36,14 +37,15 @@ class Peer:
         self._node = node
         self._membership = membership
         self._receiver = receiver
-        self._sender = Sender(node, membership, self._probing)
+        self._sender = Sender(node, membership, self.network)
 
     @property
     def address(self) -> str | None:
         """Where it listens, as `HOST:PORT`, or `:PORT` for every address. None if it does not."""
         return str(self._node.address) if self._node.address else None
 
-    def _probing(self) -> AbstractAsyncContextManager[PeerNetwork]:
+    def network(self) -> AbstractAsyncContextManager[Network]:
+        """This host and any peers as a `probing.Network`, for a method of your own."""
         return open_network(self._node)
 
     def _need_key(self, purpose: str) -> None:
@@ -76,13 +78,13 @@ class Peer:
             size_bytes=usual.size_bytes if max_bytes is None else max_bytes,
             rate_bps=usual.rate_bps if max_rate_bps is None else max_rate_bps,
         )
-        async with self._probing() as network:
+        async with self.network() as network:
             return await measure_path(network, source, target, method=method, budget=budget)
 
     async def segment(self, peer: str, first: int, last: int) -> SegmentEstimate:
         """The capacity of links `first` to `last` of the path to `peer`, counted from 1."""
         check_peers([peer])
-        async with self._probing() as network:
+        async with self.network() as network:
             return await measure_segment(network, SELF, peer, first, last)
 
     async def survey(
@@ -93,7 +95,7 @@ class Peer:
         What `known` holds from the last five minutes is not measured again. A peer that cannot be probed
         goes to the result's `failures`, and the others are still measured.
         """
-        async with self._probing() as network:
+        async with self.network() as network:
             return await survey(network, check_peers(peers), direction=direction, known=known)
 
     def monitor(
@@ -110,7 +112,7 @@ class Peer:
         After the survey, probes average at most `budget_bps`: by default 1.5% of the capacity that the paths
         have together. `seed` fixes how near-ties are broken.
         """
-        return open_monitor(self._probing, peers, k=k, budget_bps=budget_bps, known=known, seed=seed)
+        return open_monitor(self.network, peers, k=k, budget_bps=budget_bps, known=known, seed=seed)
 
     async def plan_tree(
         self,
@@ -124,7 +126,7 @@ class Peer:
         names = check_peers(peers)
         if len(names) > 1:
             self._need_key("measuring between peers")
-        async with self._probing() as network:
+        async with self.network() as network:
             return await plan_tree(network, names, max_children=max_children, by=by, known=known)
 
     async def join(self, peers: str | Iterable[str]) -> None:

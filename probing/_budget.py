@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import numpy.ma  # or the first median would import it, and hold the event loop for 15 ms
 
 from _tightlink.errors import TightlinkError, UsageError
 from probing._seam import Arrivals, Network, Route, Train

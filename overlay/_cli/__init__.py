@@ -5,6 +5,8 @@ Those modules import trio, numpy, rich and the rest inside `run`, which keeps `-
 """
 
 import argparse
+import atexit
+import gc
 import importlib
 import io
 import os
@@ -84,6 +86,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a terminal that lacks a character is no reason to fail
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its spinning workers would compete with the pacer
+    # Loading libraries makes many objects and no garbage. Looking through them, then and again at exit,
+    # would take a tenth of a second, which is much of a small download.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     try:
         import trio
 

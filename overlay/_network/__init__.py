@@ -1,5 +1,5 @@
 """Real peers as a `Network`: the client's side of probing."""
 
-from overlay._network.network import PeerNetwork, open_network
+from overlay._network.network import open_network
 
-__all__ = ["PeerNetwork", "open_network"]
+__all__ = ["open_network"]
