@@ -63,6 +63,10 @@ def read_into(topology: "Topology", data: bytes | str, name: str) -> None:
         if not isinstance(failures, dict) or not all(isinstance(why, str) for why in failures.values()):
             raise UsageError('"failures" must give a reason, as text, for each peer')
         topology.failures = failures
+        warnings = document.get("warnings", [])
+        if not isinstance(warnings, list) or not all(isinstance(line, str) for line in warnings):
+            raise UsageError('"warnings" must be a list of texts')
+        topology.warnings = warnings
         topology.probe_bytes = int(check_number("probe_bytes", document.get("probe_bytes", 0)))
         topology.elapsed_s = check_number("elapsed_s", document.get("elapsed_s", 0))
     except UsageError as error:

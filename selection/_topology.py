@@ -36,6 +36,8 @@ class Topology:
         self._bottlenecks: dict[frozenset[Flow], Bottleneck] = {}
         #: Peers that could not be measured, each with the reason.
         self.failures: dict[str, str] = {}
+        #: Doubts about the whole, such as that a survey could not try everything.
+        self.warnings: list[str] = []
         #: What the measurements cost.
         self.probe_bytes = 0
         self.elapsed_s = 0.0
@@ -169,6 +171,7 @@ class Topology:
         for peer in {host for path in paths for host in path.flow}:
             self.failures.pop(peer, None)
         self.failures.update(failures)
+        self.warnings = list(dict.fromkeys([*self.warnings, *other.warnings]))
         self.probe_bytes += other.probe_bytes
         self.elapsed_s += other.elapsed_s
 
@@ -192,6 +195,7 @@ class Topology:
             "paths": [dict(vars(path)) for path in self.paths],
             "bottlenecks": [{**vars(b), "flows": sorted(map(list, b.flows))} for b in self.bottlenecks],
             "failures": dict(self.failures),
+            "warnings": list(self.warnings),
             "probe_bytes": int(self.probe_bytes),
             "elapsed_s": float(self.elapsed_s),
         }

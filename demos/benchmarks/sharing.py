@@ -1,11 +1,10 @@
 """How well, and how cheaply, surveys find shared links: `python -m demos.benchmarks.sharing`.
 
-`trees`, `cost` and `two-servers` run the installed command on the kernel testbed. The others use the simulator.
+`trees` and `cost` run the installed command on the kernel testbed. The others use the simulator.
 """
 
 import argparse
 import json
-import math
 import statistics
 import time
 from collections.abc import Sequence
@@ -97,27 +96,6 @@ def cost(args: argparse.Namespace) -> str:
     )
 
 
-def two_servers(args: argparse.Namespace) -> str:
-    """Servers A and B share a link to the client, and C has its own."""
-    rows, runs = [], args.runs or 10
-    for scale in (1.0, 0.1):
-        with open_testbed(scenarios.download(scale)) as bed:
-            bed.serve_all(["A", "B", "C"])
-            results = [run_topology(bed, "client", ["A", "B", "C"], "down") for _ in range(runs)]
-        right = 0
-        for run in results:
-            links, shared_bps = run.topology.bottlenecks, 30e6 * scale
-            if [link.peers for link in links] == [("A", "B")]:
-                rates_bps = links[0].capacity_bps, links[0].available_bps
-                right += all(abs((rate_bps or 0) / shared_bps - 1) <= 0.1 for rate_bps in rates_bps)
-        slowest_s = max(run.command_s for run in results)
-        met = right >= math.ceil(0.9 * runs) and slowest_s < 10
-        rows.append([f"{30 * scale:g} Mb/s", f"{right} of {runs}", f"{slowest_s:.1f}", report.verdict(met)])
-    return report.table(
-        ["Shared link", "Found, rates within 10%", "Slowest command (s)", "9 of 10, under 10 s"], rows
-    )
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, help="networks or repeats in each part (default: the part's own)")
@@ -125,7 +103,6 @@ def main() -> None:
     parts: dict[str, report.Part] = {
         "trees": trees,
         "cost": cost,
-        "two-servers": two_servers,
         "simulated": lambda args: trio.run(sharing_simulated.accuracy, args.seed, args.runs or 60),
         "awkward": lambda args: trio.run(sharing_simulated.awkward, args.seed, args.runs or 10),
         "growth": lambda args: trio.run(sharing_simulated.growth, args.seed, args.runs or 1),

@@ -93,7 +93,7 @@ class _Counted:
 
 
 async def growth(first_seed: int, runs: int) -> str:
-    rows, per_n_log_n = [], []
+    rows, per_n_log_n, recalls = [], [], []
     for count in (20, 50, 100, 200):
         score, rounds, trains, late_rounds, total_bytes = Score(), 0, 0, 0, 0
         for seed in range(first_seed, first_seed + runs):
@@ -108,6 +108,7 @@ async def growth(first_seed: int, runs: int) -> str:
             late_rounds += network.inner.rounds
             trains += network.trains
             total_bytes += network.inner.sent_bytes
+        recalls.append(score.recall)
         scale = count * math.log2(count)
         per_n_log_n.append((rounds / runs / scale, trains / runs / scale))
         rows.append([count, rounds // runs, trains // runs, *(f"{ratio:.2f}" for ratio in per_n_log_n[-1])])
@@ -126,4 +127,7 @@ async def growth(first_seed: int, runs: int) -> str:
     ]
     met = all(last <= first for first, last in zip(per_n_log_n[0], per_n_log_n[-1], strict=True))
     table = report.table([*header, "MB a peer", "Precision", "Recall"], rows)
-    return f"{table}\n\nRounds and trains grow no faster than n log n: {report.verdict(met)}."
+    return (
+        f"{table}\n\nRounds and trains grow no faster than n log n: {report.verdict(met)}. "
+        f"And still find 95% of the pairs: {report.verdict(min(recalls) >= 0.95)}."
+    )

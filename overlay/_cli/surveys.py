@@ -59,6 +59,8 @@ def finish(
         print_json({**topology.to_dict(), **fields})
     elif topology.paths:
         print(text, flush=True)
+    for warning in topology.warnings:
+        say(warning)
     for peer, reason in topology.failures.items():
         say(f"{peer}: {reason}")
     if topology.paths:  # a survey that found nothing must not replace a good file

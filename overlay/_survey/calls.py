@@ -20,6 +20,9 @@ from selection._model import SELF, check_flow, check_number
 _CHECK_PACKETS = 200
 #: A check leaves room for the error in the rates that it checks.
 _FILL = 0.95
+_CUT_SHORT = (
+    "the survey ran out of budget before all paths had been loaded together; more links may be shared"
+)
 
 
 async def survey(
@@ -79,6 +82,9 @@ async def survey(
                 raise
             _record_failure(topology, flow, error, hub)
             model.forget(flow)
+    # Only a survey of every flow can lift the doubt that an earlier one left.
+    earlier = _CUT_SHORT in topology.warnings and not unplaced.union(due).issuperset(flows)
+    topology.warnings = [_CUT_SHORT] if search.cut_short or earlier else []
     for path in model.paths.values():
         topology.add_path(replace(path, method="survey"))
     for link in model.links.values():

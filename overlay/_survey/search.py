@@ -21,6 +21,7 @@ _PACKETS = 120
 _BYTES_PER_PEER, _SECOND_LOOK_BYTES_PER_PEER = 1_600_000, 1_300_000
 #: A network with more binding links than this for each peer costs more: each one pays for finding the next.
 _USUAL_LINKS, _BYTES_PER_LINK = 0.25, 2_500_000
+_USUAL_PEERS = 12
 #: About what one host can send or take in, and within the packets that a round may have.
 _MOST_BPS = 2e9
 
@@ -47,6 +48,8 @@ class Search:
         self._stirred = {flow: echo.stirred for flow, echo in heard.items()}
         self._stale = stale
         self._peers = max(len(self._new), 3)
+        # A new peer passes about log n links on the way to its place.
+        self._shares = self._peers * max(1.0, math.log(max(len(model.paths), 1), _USUAL_PEERS))
         self._visited: set[Flows] = set()
         #: Links that were known before, were filled by one flow alone, or have passed a second test.
         self._trusted: set[Flows] = set()
@@ -55,16 +58,22 @@ class Search:
         #: How often two branches have come through a load together.
         self._met: defaultdict[Flows, Counter[Flows]] = defaultdict(Counter)
         self._rounds: Counter[Flows] = Counter()
+        self._unfinished: set[Flows] = set()
         self._excused: set[Flow] = set()
         self._passed_bps = 0.0
         self._links_before = len(model.links)
+
+    @property
+    def cut_short(self) -> bool:
+        """Whether some branches were never loaded together, for want of bytes or rounds."""
+        return not self._unfinished.isdisjoint(self._nodes())
 
     async def run(self) -> None:
         await self._descend(frozenset(self._model.paths))
         self._unplaced = set()
         await self._adopt_heard()
-        await self._explore(1, _BYTES_PER_PEER * self._peers)
-        spare_bytes = _SECOND_LOOK_BYTES_PER_PEER * self._peers
+        await self._explore(1, _BYTES_PER_PEER * self._shares)
+        spare_bytes = _SECOND_LOOK_BYTES_PER_PEER * self._shares
         await sharpen(
             self._prober, self._model, self._new, most_bps=self._passed_bps, until_bytes=spare_bytes
         )
@@ -85,9 +94,9 @@ class Search:
                     0.0, len(self._model.links) - self._links_before - _USUAL_LINKS * self._peers
                 )
                 paid = self._prober.meter.spent_bytes < (1.5 if needed else 1) * (
-                    until_bytes + found * _BYTES_PER_LINK
+                    until_bytes + found * _BYTES_PER_LINK * self._shares / self._peers
                 )
-                if not (paid and await self._look(node, looks)):
+                if not await self._look(node, looks, paid=paid):
                     self._done.add(node)
 
     async def _cross_examine(self) -> None:
@@ -105,7 +114,7 @@ class Search:
                     refuted = True
             if last_chance or not refuted:
                 return
-            await self._explore(1, _BYTES_PER_PEER * self._peers)
+            await self._explore(1, _BYTES_PER_PEER * self._shares)
 
     def _nodes(self) -> list[Flows]:
         links = sorted(self._model.links, key=len, reverse=True)
@@ -176,21 +185,27 @@ class Search:
 
     # New links
 
-    async def _look(self, node: Flows, looks: int) -> bool:
-        """Load some of the branches behind a link together. False if there is nothing left to try."""
+    async def _look(self, node: Flows, looks: int, *, paid: bool) -> bool:
+        """Load some of the branches behind a link together. False if there is nothing more to try, or to spend."""
         model = self._model
+        if looks == 1:
+            self._unfinished.discard(node)
         top = node not in model.links
         if top and node != model.paths.keys():
             return False
         limit_bps = _MOST_BPS if top else room_bps(model.links[node])
         # Nothing can bind between a link and a branch that fills it alone.
         branches = [branch for branch in model.branches(node) if top or branch.rate_bps < NEAR * limit_bps]
-        if len(branches) < 2 or self._rounds[node] >= looks * (2 * len(branches) + 4):
+        if len(branches) < 2:
             return False
         # With no known limit the load is at most twice what has passed, or three branches.
         wanted_bps = max(2 * self._passed_bps, sum(b.rate_bps for b in branches[:3])) if top else math.inf
         group = await self._next_group(branches, min(limit_bps, wanted_bps), looks)
         if not group:
+            return False
+        if not paid or self._rounds[node] >= looks * (2 * len(branches) + 4):
+            if looks == 1:
+                self._unfinished.add(node)
             return False
         self._rounds[node] += 1
         rates_bps: dict[Flow, float] = {}
