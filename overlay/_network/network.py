@@ -31,6 +31,8 @@ _LEAD_PER_SENDER_S = 0.001
 #: After a round that lost more than this share, the path rests for as long as it was loaded.
 _HEAVY_LOSS = 0.5
 _TRIES = 3
+#: A TLS handshake takes a millisecond or two of the event loop, and many at once would hold it up.
+_DIAL_GAP_S = 0.005
 
 
 class PeerNetwork:
@@ -43,6 +45,8 @@ class PeerNetwork:
         #: By name for a host and by pair for a path, so that each is tried once.
         self._failures: dict[str | frozenset[str], HostError] = {}
         self._opening: defaultdict[str | frozenset[str], trio.Lock] = defaultdict(trio.Lock)
+        self._dialling = trio.StrictFIFOLock()
+        self._next_dial_s = -math.inf
         self._turns = TurnTaker()
         self._round_lock = trio.StrictFIFOLock()
         self._round = 0
@@ -61,6 +65,9 @@ class PeerNetwork:
     async def _host(self, name: str) -> Host:
         async with self._opening[name]:
             if name not in self._hosts and name not in self._failures:
+                async with self._dialling:
+                    await trio.sleep_until(self._next_dial_s)
+                    self._next_dial_s = trio.current_time() + _DIAL_GAP_S
                 try:
                     connection = await self._node.connect(name)
                     self._hosts[name] = Host(name, connection.peer_id, connection)
