@@ -19,7 +19,7 @@ from typing import Any
 
 import trio
 
-from demos.benchmarks import report
+from demos.benchmarks import processes, report
 from demos.benchmarks.distribution_rivals import sha256, time_star, time_swarm
 from overlay._planning import plan_tree
 from overlay.testbed import Link, Scenario, Testbed, open_testbed, scenarios
@@ -76,17 +76,6 @@ def _on_disk(folder: Path, name: str) -> int:
     return 0
 
 
-def _ticks() -> tuple[int, int]:
-    """Idle and all, since boot. The testbed's loops that keep idle cores awake count as idle."""
-    ticks = [int(field) for field in Path("/proc/stat").read_text().split()[1:9]]
-    idle = ticks[3] + ticks[4]
-    for path in Path("/proc").glob("[0-9]*/stat"):
-        with contextlib.suppress(OSError):
-            if os.sched_getscheduler(int(path.parent.name)) == os.SCHED_IDLE:
-                idle += sum(map(int, path.read_text().rpartition(")")[2].split()[11:13]))
-    return idle, sum(ticks)
-
-
 def _send(
     bed: Testbed, file: Path, *args: str, meddle: Callable[[dict[str, int]], None] | None = None
 ) -> Run:
@@ -98,7 +87,7 @@ def _send(
     with open(bed.folder / "out", "w+") as out, open(bed.folder / "err", "w+") as err:
         began = time.monotonic()
         with bed.popen("source", command, stdout=out, stderr=err) as process:
-            running, before = True, _ticks()
+            running, before = True, processes.ticks()
             while running:
                 time.sleep(_POLL_S)
                 running = process.poll() is None
@@ -108,11 +97,11 @@ def _send(
                         sizes[host] = size
                         growth[host].append(time.monotonic())
                 if waiting and any(sizes.values()):
-                    before = _ticks()
+                    before = processes.ticks()
                 if meddle:
                     meddle(sizes)
         whole_s = time.monotonic() - began
-        idle, total = (now - then for now, then in zip(_ticks(), before, strict=True))
+        total, idle, _ = (now - then for now, then in zip(processes.ticks(), before, strict=True))
     stdout, stderr = (bed.folder / "out").read_text(), (bed.folder / "err").read_text()
     if not stdout:
         raise SystemExit(f"send failed: {stderr}")
@@ -260,29 +249,18 @@ def failures(args: argparse.Namespace) -> str:
     return report.table(header, [_failure(fault, int(args.megabytes * 1e6)) for fault in args.faults])
 
 
-def _peak_mb(process: subprocess.Popen[bytes]) -> float:
-    """The peer's high-water mark, with those of its helper processes."""
-    pids = [process.pid]
-    for children in Path(f"/proc/{process.pid}/task").glob("*/children"):
-        with contextlib.suppress(FileNotFoundError):
-            pids += map(int, children.read_text().split())
-    found = (re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text()) for pid in pids)
-    return sum(int(match[1]) for match in found if match) * 1024 / 1e6
-
-
-def _cpu_s(process: subprocess.Popen[bytes]) -> float:
-    return int(Path(f"/proc/{process.pid}/schedstat").read_text().split()[0]) / 1e9
-
-
 def crowd(args: argparse.Namespace) -> str:
     scenario = scenarios.random_sites(args.seed, receivers=args.crowd, sites=4)
     receivers = scenario.hosts[1:]
     rows = []
     with open_testbed(scenario) as bed, _overlay(bed) as peers:
         time.sleep(3)
-        before = [_cpu_s(peer) for peer in peers.values()]
+        before = [processes.cpu_s(peer.pid) for peer in peers.values()]
         time.sleep(6)
-        idle = max(_cpu_s(peer) - used for peer, used in zip(peers.values(), before, strict=True)) / 6
+        idle = (
+            max(processes.cpu_s(peer.pid) - used for peer, used in zip(peers.values(), before, strict=True))
+            / 6
+        )
         file = _make_file(bed, "payload", int(args.megabytes * 1e6))
         rows.append(_memory_row(bed, file, peers, _send(bed, file)))
     chain = Scenario()
@@ -302,7 +280,10 @@ def crowd(args: argparse.Namespace) -> str:
 
 
 def _memory_row(bed: Testbed, file: Path, peers: Peers, run: Run) -> list[object]:
-    right, peak_mb = _right(bed, file, list(peers)), max(map(_peak_mb, peers.values()))
+    right, peak_mb = (
+        _right(bed, file, list(peers)),
+        max(processes.memory_mb(peer.pid, peak=True) for peer in peers.values()),
+    )
     met = right == len(peers) and peak_mb < 150
     size_mb = file.stat().st_size / 1e6
     return [

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 
 from _tightlink.files import write_atomically
+from demos.benchmarks import processes
 
 DOCS = Path(__file__).resolve().parents[2] / "docs" / "benchmarks"
 
@@ -33,9 +34,9 @@ def main(page: str, parts: Mapping[str, Part], parser: argparse.ArgumentParser) 
     parser.add_argument("--write", action="store_true", help=f"put the results in docs/benchmarks/{page}")
     args = parser.parse_args()
     for name in args.only:
-        before = _processor_ticks()
+        before = processes.ticks()
         result = parts[name](args)
-        stolen, total = (now - then for now, then in zip(_processor_ticks(), before, strict=True))
+        total, _, stolen = (now - then for now, then in zip(processes.ticks(), before, strict=True))
         if stolen > _NOTABLE_STEAL * total:
             result += (
                 f"\n\nDuring this run the hypervisor withheld {stolen / total:.0%} of the processor time."
@@ -43,15 +44,6 @@ def main(page: str, parts: Mapping[str, Part], parser: argparse.ArgumentParser) 
         print(f"## {name}\n\n{result}\n", flush=True)
         if args.write:
             _replace(DOCS / page, name, result)
-
-
-def _processor_ticks() -> tuple[int, int]:
-    """Those that a hypervisor took, and all of them. Zeros where the system does not tell."""
-    try:
-        ticks = [int(field) for field in Path("/proc/stat").read_text().split()[1:9]]
-    except OSError:
-        return 0, 0
-    return ticks[7], sum(ticks)
 
 
 def _replace(page: Path, name: str, result: str) -> None:

@@ -16,7 +16,7 @@ from pathlib import Path
 import trio
 
 import overlay
-from demos.benchmarks import report
+from demos.benchmarks import processes, report
 from overlay._wire.address import DEFAULT_PORT, Address
 from overlay._wire.connection import Connection
 from overlay._wire.handshake import dial
@@ -37,29 +37,6 @@ def _server(*others: str, link: Link | None = None) -> Iterator[tuple[Testbed, i
         scenario.add_link("router", host, link if host == "member" else None, None)
     with open_testbed(scenario) as bed:
         yield bed, bed.serve("server", "--guests").pid
-
-
-def _family(pid: int) -> list[Path]:
-    """The process and its pacer."""
-    found = []
-    for stat in Path("/proc").glob("[0-9]*/stat"):
-        with suppress(OSError):
-            if pid in (int(stat.parent.name), int(stat.read_text().rpartition(")")[2].split()[1])):
-                found.append(stat.parent)
-    return found
-
-
-def _memory_mb(pid: int, field: str = "VmRSS") -> float:
-    return (
-        sum(int((p / "status").read_text().split(f"{field}:")[1].split()[0]) for p in _family(pid))
-        * 1024
-        / 1e6
-    )
-
-
-def _cpu_s(pid: int) -> float:
-    ticks = (sum(map(int, (p / "stat").read_text().rpartition(")")[2].split()[11:13])) for p in _family(pid))
-    return sum(ticks) / os.sysconf("SC_CLK_TCK")
 
 
 async def _stranger(kind: int, guest: Identity, rng: random.Random) -> None:
@@ -116,7 +93,7 @@ def crowd(args: argparse.Namespace) -> str:
         time.sleep(7)
         connections = len(os.listdir(f"/proc/{pid}/fd")) - 10
         crowded = errors()
-        peak_mb = _memory_mb(pid, "VmHWM")
+        peak_mb = processes.memory_mb(pid, peak=True)
     rows = [
         (name, f"{statistics.median(found):.1%}", f"{max(found):.1%}")
         for name, found in (("Alone", alone), (f"With about {connections} connections open", crowded))
@@ -163,8 +140,8 @@ def soak(args: argparse.Namespace) -> str:
         for batch in range(1, 6):
             killed += bed.call("member", _clients, bed.key_file, step, batch)
             time.sleep(1)
-            files = sum(len(os.listdir(process / "fd")) for process in _family(pid))
-            rows.append((batch * step, killed, round(_memory_mb(pid), 1), files))
+            files = sum(len(os.listdir(process / "fd")) for process in processes.family(pid))
+            rows.append((batch * step, killed, round(processes.memory_mb(pid), 1), files))
         log = bed.log("server")
     flat = rows[-1][2] <= rows[0][2] + 3 and rows[-1][3] <= rows[0][3] and "Traceback" not in log
     return (
@@ -177,9 +154,9 @@ def idle(args: argparse.Namespace) -> str:
     with _server() as (bed, pid):
         bed.serve("member", "--join", "server")
         bed.tightlink("member", "measure", "server", "--quick", check=True)
-        before_s = _cpu_s(pid)
+        before_s = processes.cpu_s(pid)
         time.sleep(30)
-        share = (_cpu_s(pid) - before_s) / 30
+        share = (processes.cpu_s(pid) - before_s) / 30
     return (
         f"Over 30 s, in an overlay of two: {share:.2%} of a core. Under 1%: {report.verdict(share < 0.01)}."
     )

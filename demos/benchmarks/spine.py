@@ -9,13 +9,12 @@ import sys
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from _tightlink.text import format_rate
-from demos.benchmarks import report
+from demos.benchmarks import processes, report
 from overlay.testbed import CrossTraffic, Link, Scenario, Testbed, open_testbed, scenarios
 from probing._seam import Floats
 from probing._sim.traffic import TrafficSource
@@ -118,11 +117,6 @@ def _rate_bps(bed: Testbed, duration_s: float) -> float:
     return 8 * (after - before) / (end_s - start_s)
 
 
-def _stolen_s() -> float:
-    """Time for which the hypervisor has withheld our cores. Links stand still meanwhile."""
-    return int(Path("/proc/stat").read_text().split()[8]) / 100
-
-
 #: Keeps a queue full. The queue is the larger, so it is the socket's buffer that holds the sender back.
 _FILL = """
 import socket, sys
@@ -137,13 +131,13 @@ def shapers(args: argparse.Namespace) -> str:
     rows, errors = [], []
     for rate_bps in (1e6, 10e6, 100e6, 300e6, 1e9):
         row = [format_rate(rate_bps)]
-        stolen_s = _stolen_s()
+        stolen = processes.ticks().stolen
         for fair in (False, True):
             with open_testbed(scenarios.chain([Link(rate_bps, queue_bytes=1 << 24, fair=fair)])) as bed:
                 bed.popen("source", [sys.executable, "-I", "-S", "-c", _FILL, bed.address("target")])
                 errors.append(_rate_bps(bed, args.seconds) / rate_bps - 1)
             row.append(f"{errors[-1]:+.1%}")
-        rows.append([*row, f"{_stolen_s() - stolen_s:.2f} s"])
+        rows.append([*row, f"{(processes.ticks().stolen - stolen) / 100:.2f} s"])
     table = report.table(["Setting", "FIFO", "Fair queue", "Stolen by the hypervisor"], rows)
     return (
         f"{table}\n\n- Every link within 2% of its setting: {report.verdict(max(map(abs, errors)) <= 0.02)}"

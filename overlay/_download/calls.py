@@ -1,16 +1,16 @@
 """The two library calls."""
 
-import contextlib
 import dataclasses
 import os
 import ssl
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import trio
 
 from _tightlink.errors import UsageError
 from _tightlink.files import StrPath
+from _tightlink.tasks import open_nursery
 from overlay._download.crew import Crew
 from overlay._download.errors import MirrorFault
 from overlay._download.job import Job
@@ -61,8 +61,7 @@ async def download(
     web = Web(timeout_s, ssl_context, wanted.verifiable)
     mirrors = [Mirror(url, web) for url in wanted.urls]
     job = Job(wanted, mirrors, Partial(_target(output, wanted), overwrite), Steering(mirrors, k, known))
-    with _first_error():
-        return await job.run(progress)
+    return await job.run(progress)
 
 
 async def survey_mirrors(
@@ -92,15 +91,14 @@ async def survey_mirrors(
                 pass
 
     try:
-        with _first_error():
-            async with trio.open_nursery() as nursery:
-                crew = Crew(nursery, mirrors, lambda _: True, drain)
-                with trio.move_on_after(_SURVEY_ANSWER_S):
-                    while not all(m.sample or m.trouble for m in crew.usable()[: steering.width]):
-                        await crew.use(crew.usable()[: steering.width])
-                        await trio.sleep(0.02)
-                await steering.trial(crew, mirrors, lambda: received_bytes() / _SURVEY_BYTES)
-                nursery.cancel_scope.cancel()
+        async with open_nursery() as nursery:
+            crew = Crew(nursery, mirrors, lambda _: True, drain)
+            with trio.move_on_after(_SURVEY_ANSWER_S):
+                while not all(m.sample or m.trouble for m in crew.usable()[: steering.width]):
+                    await crew.use(crew.usable()[: steering.width])
+                    await trio.sleep(0.02)
+            await steering.trial(crew, mirrors, lambda: received_bytes() / _SURVEY_BYTES)
+            nursery.cancel_scope.cancel()
     finally:
         for mirror in mirrors:
             await mirror.hang_up()
@@ -119,20 +117,6 @@ async def survey_mirrors(
             topology.add_path(dataclasses.replace(path, lower_bound=True))
     topology.probe_bytes, topology.elapsed_s = received_bytes(), trio.current_time() - started_s
     return topology
-
-
-@contextlib.contextmanager
-def _first_error() -> Iterator[None]:
-    """A full disk fails every writer at once. The caller wants that said once, and not in a group."""
-    try:
-        yield
-    except BaseExceptionGroup as group:
-        error: BaseException = group.subgroup(KeyboardInterrupt) or group.split(trio.Cancelled)[1] or group
-        while isinstance(error, BaseExceptionGroup):
-            error = error.exceptions[0]
-    else:
-        return
-    raise error
 
 
 def _as_list(urls: Iterable[str] | MirrorList) -> MirrorList:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import trio
 
+from _tightlink.tasks import open_nursery
 from overlay._download.checking import Checker, piece_repairs, whole_repairs
 from overlay._download.errors import DownloadError, MirrorFault
 from overlay._download.mirror import Mirror, Sample
@@ -41,7 +42,7 @@ class Job:
         try:
             with trio.CancelScope(shield=True):
                 self._warnings += await trio.to_thread.run_sync(self._partial.open)
-            async with trio.open_nursery() as nursery:
+            async with open_nursery() as nursery:
                 if progress:
                     nursery.start_soon(self._report, progress)
                 if not await self._from_ranges() and not await self._from_one():
@@ -71,7 +72,7 @@ class Job:
             if version not in rejected:
                 self._version = version
                 await self._begin(groups[0])
-                async with trio.open_nursery() as nursery:
+                async with open_nursery() as nursery:
                     nursery.start_soon(self._keep_saving)
                     passed = await self._fetch_and_mend()
                     nursery.cancel_scope.cancel()
@@ -112,7 +113,7 @@ class Job:
         """Whether the file passes its checks. None if the mirrors ran out before it was whole."""
         partial, version = self._partial, self._version
         checker = Checker(partial, self._wanted)
-        async with trio.open_nursery() as nursery:
+        async with open_nursery() as nursery:
             nursery.start_soon(checker.follow)
             whole = await fill(partial, version, self._mirrors, self._sampler, self._steering)
             nursery.cancel_scope.cancel()

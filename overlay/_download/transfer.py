@@ -6,6 +6,7 @@ from collections.abc import AsyncGenerator, Sequence
 
 import trio
 
+from _tightlink.tasks import open_nursery
 from _tightlink.text import printable
 from overlay._download.crew import Crew
 from overlay._download.errors import MirrorFault, NoRanges, PassingFault
@@ -100,7 +101,7 @@ async def fill(
                 nursery.cancel_scope.cancel()
             await writer.flush()
 
-    async with trio.open_nursery() as nursery:
+    async with open_nursery() as nursery:
         crew = Crew(nursery, mirrors, lambda mirror: serves(mirror, version), work)
         await steering.run(crew, lambda: (partial.done.size - had) / (size - had))
         nursery.cancel_scope.cancel()

@@ -9,6 +9,7 @@ from urllib.parse import urlsplit
 import httpx2
 import trio
 
+from _tightlink.tasks import open_nursery
 from overlay._download.errors import DownloadError, MirrorFault, NoRanges
 from overlay._download.mirror import Mirror, Sample, encoding_of, length_of, validator_of
 from overlay._download.sources import MirrorList, shown
@@ -115,7 +116,7 @@ class Sampler:
             news.set()
 
         started, first_answer = trio.current_time(), None
-        async with trio.open_nursery() as nursery:
+        async with open_nursery() as nursery:
             while True:
                 now, groups = trio.current_time(), group_by_version(mirrors)
                 votes = sum(map(len, groups))
