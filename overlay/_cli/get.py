@@ -3,7 +3,6 @@
 import argparse
 import contextlib
 import dataclasses
-import gc
 import os
 import sys
 import time
@@ -55,7 +54,6 @@ async def run(args: argparse.Namespace) -> int:
     from overlay._download.sources import shown
     from selection import Topology
 
-    gc.freeze()  # the modules just loaded need not be searched for garbage, now or at exit
     wanted = _read_sources(args)
     known = Topology.load(args.load) if args.load else Topology()
     if args.probe:
