@@ -43,9 +43,9 @@ class Node:
         self._guests = Ledger(guest_limits) if guest_limits else None
         self._lobby = Lobby()
 
-    async def dial(self, peer: str | Address) -> Connection:
+    async def dial(self, peer: str | Address, *, full_mtu: bool = False) -> Connection:
         address = parse_address(peer) if isinstance(peer, str) else peer
-        return await handshake.dial(address, self.identity, self.id)
+        return await handshake.dial(address, self.identity, self.id, full_mtu=full_mtu)
 
     def _ledger(self, member: bool) -> Ledger:
         ledger = self._members if member else self._guests

@@ -105,6 +105,7 @@ def main() -> None:
         "cost": cost,
         "simulated": lambda args: trio.run(sharing_simulated.accuracy, args.seed, args.runs or 60),
         "awkward": lambda args: trio.run(sharing_simulated.awkward, args.seed, args.runs or 10),
+        "placement": lambda args: trio.run(sharing_simulated.placement, args.seed, args.runs or 8),
         "growth": lambda args: trio.run(sharing_simulated.growth, args.seed, args.runs or 1),
     }
     report.main("sharing.md", parts, parser)

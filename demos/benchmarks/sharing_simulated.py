@@ -3,6 +3,7 @@
 import math
 import random
 import statistics
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -11,6 +12,7 @@ from demos.benchmarks.sharing_score import HEADER, Score, true_topology
 from overlay._survey import survey
 from overlay.testbed import CrossTraffic, Link, Scenario, scenarios
 from probing._seam import Arrivals, Route, Train
+from selection import Topology
 
 Change = Callable[[Link, random.Random], Link]
 
@@ -90,6 +92,30 @@ class _Counted:
     async def probe(self, trains: Sequence[Train]) -> list[Arrivals]:
         self.trains += len(trains)
         return await self.inner.probe(trains)
+
+
+async def placement(seed: int, newcomers: int) -> str:
+    rows, per_log_n = [], []
+    for count in (20, 50, 100, 200):
+        scenario = scenarios.random_tree(seed, count, balanced=True)
+        truth, peers = true_topology(scenario, "down"), scenario.hosts[1:]
+        rounds, found, links = [], 0, 0
+        for peer in peers[:newcomers]:
+            known = Topology(
+                (replace(path, method="survey", measured_at=time.time()) for path in truth.paths),
+                (replace(link, measured_at=time.time()) for link in truth.bottlenecks),
+            )
+            known.remove_peer(peer)
+            network = scenario.simulator(seed, me="hub")
+            topology = await survey(network, peers, known=known)
+            rounds.append(network.rounds)
+            true = {link.flows for link in truth.bottlenecks if peer in link.peers}
+            found += len(true.intersection(link.flows for link in topology.bottlenecks))
+            links += len(true)
+        per_log_n.append(statistics.mean(rounds) / math.log2(count))
+        rows.append([count, f"{statistics.mean(rounds):.0f}", f"{per_log_n[-1]:.1f}", f"{found} of {links}"])
+    table = report.table(["Peers", "Rounds, mean", "Rounds / log₂ n", "Its links, exactly right"], rows)
+    return f"{table}\n\nRounds grow no faster than log n: {report.verdict(per_log_n[-1] <= per_log_n[0])}."
 
 
 async def growth(first_seed: int, runs: int) -> str:

@@ -11,7 +11,6 @@ import trio
 
 from _tightlink.errors import PeerError
 from overlay._wire.address import Address
-from overlay._wire.handshake import tcp_socket
 from probing._udp.port import Port
 from probing._udp.reader import SocketAddress
 
@@ -50,7 +49,7 @@ async def _bind(by_family: dict[int, SocketAddress], port: int) -> list[Listener
         for number, (family, where) in enumerate(by_family.items(), 1):
             try:
                 with ExitStack() as unfinished:
-                    tcp = unfinished.enter_context(tcp_socket(family))
+                    tcp = unfinished.enter_context(trio.socket.socket(family))
                     tcp.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
                     if family == socket.AF_INET6:
                         tcp.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)

@@ -165,10 +165,11 @@ class Remote:
         self._history.clear()
         self.fault, self.starved_since = None, math.inf
 
-    def fetch_from(self, address: Address | None) -> None:
+    def fetch_from(self, address: Address | None, *, full_mtu: bool = False) -> None:
         """With no address, pause."""
         self._next_turn()
-        self._orders.send_nowait({"op": "parent", "turn": self._turn, "address": address and str(address)})
+        order = {"turn": self._turn, "address": address and str(address), "full_mtu": full_mtu}
+        self._orders.send_nowait({"op": "parent", **order})
 
     def feed(self, nursery: trio.Nursery) -> None:
         """Be its parent. The source opens this connection too, so that it can sit behind NAT."""

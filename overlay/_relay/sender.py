@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import itertools
 import time
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager
@@ -11,8 +12,9 @@ import trio
 
 from _tightlink.errors import FileError, PeerError, UsageError
 from _tightlink.files import StrPath
-from _tightlink.tasks import open_nursery
+from _tightlink.tasks import gather, open_nursery
 from _tightlink.text import printable
+from overlay._hosting.schedule import MAX_PACKET_BYTES
 from overlay._members import Membership
 from overlay._node import Node
 from overlay._planning import plan_tree
@@ -130,22 +132,36 @@ class Sender:
                     known = await plan_tree(
                         network, peers, max_children=max_children, known=known, leaves=leaves
                     )
+                    among = [peer for peer in peers if peer not in known.failures]
+                    choose = functools.partial(
+                        pick_tree, known, max_children=max_children, among=among, leaves=leaves
+                    )
+                    tree = await trio.to_thread.run_sync(choose)
+                    full = await gather(functools.partial(_carries_full_packets, network), tree.edges)
             except PeerError as error:  # a poor tree is better than no file
                 return Plan(warnings=[f"the receivers were placed without measuring: {error}"])
             self._known = known
-            among = [peer for peer in peers if peer not in known.failures]
-            choose = functools.partial(
-                pick_tree, known, max_children=max_children, among=among, leaves=leaves
-            )
-            tree = await trio.to_thread.run_sync(choose)
             warnings = [
                 f"{peer} was placed without measuring: {known.failures.get(peer, 'no path to it has a known rate')}"
                 for peer in peers
                 if peer not in tree.predicted_bps
             ]
-            return Plan(tree.edges, tree.predicted_bps, known, warnings)
+            return Plan(
+                tree.edges,
+                tree.predicted_bps,
+                known,
+                warnings,
+                frozenset(itertools.compress(tree.edges, full)),
+            )
 
         return plan
+
+
+async def _carries_full_packets(network: Network, edge: Flow) -> bool:
+    try:
+        return (await network.route(*edge)).mtu_bytes == MAX_PACKET_BYTES
+    except PeerError:
+        return False
 
 
 def corrected(known: Topology, slow_bps: Mapping[Flow, float]) -> Topology:

@@ -133,13 +133,13 @@ class Session:
                 self._changed.notify()
             elif op == "parent" and self.log is not None:
                 address = read_address(order, "address") if "address" in order else None
-                nursery.start_soon(self._fetch, order.integer("turn"), address)
+                nursery.start_soon(self._fetch, order.integer("turn"), address, order.flag("full_mtu"))
 
-    async def _fetch(self, turn: int, address: Address | None) -> None:
+    async def _fetch(self, turn: int, address: Address | None, full_mtu: bool) -> None:
         with contextlib.suppress(Refused):  # a later order has overtaken this one
             async with self.intake(turn) as log:
                 if address is not None:
-                    with await self._node.dial(address) as connection:
+                    with await self._node.dial(address, full_mtu=full_mtu) as connection:
                         await connection.call("fetch", transfer=self._transfer, start=log.count)
                         await chunks.receive_chunks(log, connection)
 

@@ -44,12 +44,9 @@ async def gather(sock: trio.socket.SocketType, size_bytes: int) -> None:
 
     A reader that wakes for every other packet spends several times the CPU of one that wakes once for a chunk.
     """
-    with contextlib.suppress(
-        OSError, trio.ClosedResourceError
-    ):  # the read that follows will say what is wrong
-        sock.setsockopt(
-            socket.SOL_SOCKET, socket.SO_RCVLOWAT, size_bytes + size_bytes // 128
-        )  # with TLS's overhead
+    with_tls_bytes = size_bytes + size_bytes // 128
+    with contextlib.suppress(OSError, trio.ClosedResourceError):  # the next read will say what is wrong
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, with_tls_bytes)
         with trio.move_on_after(_GATHER_S):
             await trio.lowlevel.wait_readable(sock)
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, 1)

@@ -35,6 +35,8 @@ class Plan:
     predicted_bps: Mapping[str, float] = field(default_factory=dict)
     topology: Topology = field(default_factory=Topology)
     warnings: list[str] = field(default_factory=list)
+    #: The edges that carry full packets. The others get segments that fit any tunnel.
+    full_mtu: frozenset[Flow] = frozenset()
 
 
 #: Takes the receivers, those of them that must be leaves, and the real rates of edges that fell short.
@@ -121,7 +123,9 @@ class Transfer:
         if parent == SELF:
             remote.feed(self._nursery)
         else:
-            remote.fetch_from(self._remotes[parent].address)
+            remote.fetch_from(
+                self._remotes[parent].address, full_mtu=(parent, remote.name) in self._plan.full_mtu
+            )
 
     def _slow_edges(self) -> dict[Flow, float]:
         """Edges that fall short, if a new plan could save more time than it would take."""

@@ -24,21 +24,17 @@ _SEGMENT_BYTES = 1220
 _MAX_ADDRESSES = 8
 
 
-def tcp_socket(family: int) -> trio.socket.SocketType:
-    sock = trio.socket.socket(family, socket.SOCK_STREAM)
-    with contextlib.suppress(OSError, AttributeError):
-        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG, _SEGMENT_BYTES)
-    return sock
+async def dial(address: Address, identity: Identity, my_id: bytes, *, full_mtu: bool = False) -> Connection:
+    """Try each of the host's addresses, a moment apart, and keep the first that gets through the hello.
 
-
-async def dial(address: Address, identity: Identity, my_id: bytes, *, family: int = 0) -> Connection:
-    """Try each of the host's addresses, a moment apart, and keep the first that gets through the hello."""
+    `full_mtu` is for a path that probes have shown to carry full packets.
+    """
     connections: list[Connection] = []
     errors: list[PeerError] = []
 
     async def attempt(target: Address, failed: trio.Event) -> None:
         try:
-            connections.append(await _dial_one(target, identity, my_id))
+            connections.append(await _dial_one(target, identity, my_id, full_mtu))
             race.cancel_scope.cancel()
         except PeerError as error:
             errors.append(error)
@@ -47,7 +43,7 @@ async def dial(address: Address, identity: Identity, my_id: bytes, *, family: in
     silence = "the name was not resolved in time; check the spelling"
     try:
         with trio.move_on_after(HANDSHAKE_TIMEOUT_S):
-            targets = await _resolve(address, family)
+            targets = await _resolve(address)
             silence = f"no answer on TCP port {address.port}; the host is down or a firewall blocks the port"
             async with trio.open_nursery() as race:
                 for target in targets:
@@ -69,9 +65,9 @@ async def dial(address: Address, identity: Identity, my_id: bytes, *, family: in
     raise min(errors, key=lambda error: isinstance(error, ConnectionLost), default=ConnectionLost(silence))
 
 
-async def _resolve(address: Address, family: int) -> list[Address]:
+async def _resolve(address: Address) -> list[Address]:
     try:
-        found = await trio.socket.getaddrinfo(address.host, address.port, family, socket.SOCK_STREAM)
+        found = await trio.socket.getaddrinfo(address.host, address.port, type=socket.SOCK_STREAM)
     except (OSError, UnicodeError):
         raise ConnectionLost("unknown host: the name does not resolve; check the spelling") from None
     by_family: dict[int, list[Address]] = {}
@@ -82,12 +78,17 @@ async def _resolve(address: Address, family: int) -> list[Address]:
     return [target for target in in_turn if target][:_MAX_ADDRESSES]
 
 
-async def _dial_one(target: Address, identity: Identity, my_id: bytes) -> Connection:
+async def _dial_one(target: Address, identity: Identity, my_id: bytes, full_mtu: bool) -> Connection:
     with contextlib.ExitStack() as on_failure:
         try:
             sock = on_failure.enter_context(
-                tcp_socket(socket.AF_INET6 if ":" in target.host else socket.AF_INET)
+                trio.socket.socket(socket.AF_INET6 if ":" in target.host else socket.AF_INET)
             )
+            if not full_mtu:
+                with contextlib.suppress(
+                    OSError, AttributeError
+                ):  # the SYN carries it, so it holds both ways
+                    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG, _SEGMENT_BYTES)
             await sock.connect(target)
             stream = trio.SSLStream(trio.SocketStream(sock), identity.client_context, https_compatible=True)
             connection = Connection(stream)

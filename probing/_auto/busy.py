@@ -66,8 +66,8 @@ def read_round(delivery: Delivery, phases: Ints, skip: int, known_ceiling_s: flo
     if used.sum() < 4:
         return Round(None, passed_bps, ceiling_s, 0, 0.0)
     opens = used & ~np.append(False, used[:-1])
-    bits = 8.0 * delivery.size_bytes[1:]
-    lost_bits: Floats = 8.0 * np.diff(np.cumsum(delivery.arrivals.train.size_bytes)[delivery.index]) - bits
+    bits = 8 * delivery.size_bytes[1:].astype(np.float64)
+    lost_bits = 8.0 * np.diff(np.cumsum(delivery.arrivals.train.size_bytes)[delivery.index]) - bits
     overflow_s = np.zeros(len(time_s))
     if ceiling_s:
         overflow_s, lost_bits = time_s * (1 - 1 / np.diff(delivery.index)), np.zeros(len(time_s))

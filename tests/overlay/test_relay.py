@@ -1,6 +1,5 @@
 """Transfers between real peers on loopback. Measuring is replaced by a topology that each test gives."""
 
-import contextlib
 import errno
 import hashlib
 import itertools
@@ -18,6 +17,7 @@ import selection
 from _tightlink.errors import FileError, PeerError, UsageError
 from overlay._hosting.limits import Limits
 from overlay._members import Membership
+from overlay._network import open_network
 from overlay._node import open_node
 from overlay._relay import DeliveryError, Receiver, chunks, files, remote, sender, transfer
 from overlay._relay.repair import adopt, ancestors
@@ -66,7 +66,7 @@ class World:
                     node.dir, node.stop = self.folder / node.id.hex(), scope.cancel
                     node.receiver = Receiver(node, node.dir if directory else None, **options)
                     node.membership = Membership(node, files=directory, streams=options.get("streams", False))
-                    node.sender = sender.Sender(node, node.membership, contextlib.nullcontext)
+                    node.sender = sender.Sender(node, node.membership, lambda: open_network(node))
                     node.name = node.membership.members()[0].name
                     task_status.started(node)
                     await trio.sleep_forever()

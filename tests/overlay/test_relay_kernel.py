@@ -68,5 +68,22 @@ def test_a_killed_relay_is_named_and_gets_the_rest_from_the_next_send():
         assert (bed.folder / relay / "file").read_bytes() == DATA
 
 
+@pytest.mark.kernel("nft")
+def test_a_file_crosses_a_small_mtu_with_icmp_dropped():
+    scenario = Scenario()
+    for host, router in [("source", "near"), ("a", "near"), ("b", "far")]:
+        scenario.add_host(host)
+        scenario.add_link(host, router, Link(40e6))
+    scenario.add_link("near", "far", Link(20e6, mtu_bytes=1280))
+    with open_testbed(scenario) as bed:
+        for router in ("near", "far"):
+            bed.cut(router, "icmp")
+        (file := bed.folder / "file").write_bytes(DATA[:1_000_000])
+        bed.serve_all(["a", "b"], "--dir", bed.folder / "{host}")
+        sent = bed.tightlink("source", "send", file, "a", "b", "--max-children", "1", "--json", check=True)
+        assert json.loads(sent.stdout)["warnings"] == []  # no edge stalled and had to be replaced
+        assert (bed.folder / "b" / "file").read_bytes() == file.read_bytes()
+
+
 def accepted(bed, host):
     return bed.run(host, ["ss", "-Htn", "state", "established", "sport", "27182"], check=True).stdout

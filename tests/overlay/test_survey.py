@@ -102,6 +102,15 @@ async def test_a_link_that_cannot_bind_is_not_reported(direction):
     )
 
 
+async def test_a_search_that_runs_out_of_budget_says_so(monkeypatch):
+    scenario = scenarios.random_tree(1, 8)
+    peers = scenario.hosts[1:]
+    assert (await survey(scenario.simulator(me="hub"), peers)).warnings == []
+    monkeypatch.setattr("overlay._survey.search._BYTES_PER_PEER", 1)
+    cut_short = await survey(scenario.simulator(me="hub"), peers)
+    assert "ran out of budget" in Topology.loads(cut_short.dumps()).warnings[0]
+
+
 async def test_fresh_knowledge_costs_nothing():
     network = nested().simulator(7)
     known = await survey(network, list("abcde"))
