@@ -4,7 +4,6 @@ import argparse
 import contextlib
 import itertools
 import json
-import math
 import os
 import random
 import re
@@ -17,11 +16,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import trio
-
 from demos.benchmarks import processes, report
 from demos.benchmarks.distribution_rivals import sha256, time_star, time_swarm
-from overlay._planning import plan_tree
 from overlay.testbed import Link, Scenario, Testbed, open_testbed, scenarios
 from selection import pick_tree
 
@@ -295,19 +291,6 @@ def _memory_row(bed: Testbed, file: Path, peers: Peers, run: Run) -> list[object
     ]
 
 
-def planning(args: argparse.Namespace) -> str:
-    rows, ratios = [], []
-    for count in args.sizes:
-        scenario = scenarios.random_sites(args.seed, receivers=count, sites=max(2, count // 10))
-        simulator = scenario.simulator(args.seed, me="source")
-        topology = trio.run(plan_tree, simulator, scenario.hosts[1:])
-        ratios.append(simulator.rounds / (count * math.log2(count)))
-        rows.append([count, len(topology.paths), count * count, simulator.rounds, f"{ratios[-1]:.2f}"])
-    header = ["Receivers, n", "Paths measured", "Paths in all", "Probe sets", "Probe sets / (n log₂ n)"]
-    met = max(ratios) <= 1.25 * ratios[0]
-    return f"{report.table(header, rows)}\n\nThe last column grows by no more than a quarter: {report.verdict(met)}."
-
-
 if __name__ == "__main__":
     faults = ["kill -9", "partition", "full disk", "corrupt chunk"]
     parser = argparse.ArgumentParser(description=__doc__)
@@ -317,8 +300,5 @@ if __name__ == "__main__":
     parser.add_argument("--megabytes", type=float, default=40)
     parser.add_argument("--faults", nargs="+", choices=faults, default=faults)
     parser.add_argument("--crowd", type=int, default=30, help="peer processes")
-    parser.add_argument(
-        "--sizes", type=int, nargs="+", default=[25, 50, 100, 200], help="receivers to plan for"
-    )
-    parts = {"rates": rates, "failures": failures, "crowd": crowd, "planning": planning}
+    parts = {"rates": rates, "failures": failures, "crowd": crowd}
     report.main("distribution.md", parts, parser)
