@@ -134,6 +134,10 @@ class Transfer:
         rested = trio.current_time() - self._planned_at > RATE_WINDOW_S * 2 ** (self._plans - 1)
         if not isinstance(log, FileLog) or len(hungry) < 2 or not rested:
             return {}
+        # An outage looks like a slow edge at first. It is for `_repair`, which a new plan would hold up.
+        since = trio.current_time() - self._report_s - _PATIENCE_S / 4
+        if any(min(remote.heard_at, remote.starved_since) < since for remote in hungry):
+            return {}
         slow_bps, saving_s = {}, 0.0
         for remote in hungry:
             parent = self._parents[remote.name]
