@@ -17,7 +17,14 @@ from overlay._download.job import Job
 from overlay._download.mirror import Mirror, Web
 from overlay._download.partial import Partial
 from overlay._download.results import Download, Progress
-from overlay._download.sources import MirrorList, from_urls, name_in_url, parse_checksum, safe_name
+from overlay._download.sources import (
+    MirrorList,
+    from_urls,
+    name_in_url,
+    parse_checksum,
+    safe_name,
+    without_credentials,
+)
 from overlay._download.steering import Steering
 from overlay._download.versions import Sampler
 from selection import Topology
@@ -59,7 +66,7 @@ async def download(
             raise UsageError(f"the Metalink gives another sha256: {wanted.checksum.hexdigest}")
         wanted = dataclasses.replace(wanted, checksum=checksum)
     web = Web(timeout_s, ssl_context, wanted.verifiable)
-    mirrors = [Mirror(url, web) for url in wanted.urls]
+    mirrors = _mirrors(wanted, web)
     job = Job(wanted, mirrors, Partial(_target(output, wanted), overwrite), Steering(mirrors, k, known))
     return await job.run(progress)
 
@@ -76,7 +83,7 @@ async def survey_mirrors(
     """
     wanted = _as_list(urls)
     web = Web(timeout_s, ssl_context, verifiable=False)
-    mirrors = [Mirror(url, web) for url in wanted.urls]
+    mirrors = _mirrors(wanted, web)
     sampler, steering = Sampler(wanted, ""), Steering(mirrors, None, None)
     started_s = trio.current_time()
 
@@ -129,6 +136,16 @@ def _as_list(urls: Iterable[str] | MirrorList) -> MirrorList:
     if not usable.urls:
         raise UsageError("; ".join(["there is no HTTP or HTTPS mirror", *given.notes, *usable.notes]))
     return dataclasses.replace(given, urls=usable.urls, notes=given.notes + usable.notes)
+
+
+def _mirrors(wanted: MirrorList, web: Web) -> list[Mirror]:
+    """URLs that differ only in their credentials are one mirror, which takes the first that are given."""
+    typed: dict[str, str] = {}
+    for url in wanted.urls:
+        name = without_credentials(url)
+        if typed.get(name, name) == name:
+            typed[name] = url
+    return [Mirror(url, web) for url in typed.values()]
 
 
 def _target(output: StrPath | None, wanted: MirrorList) -> Path:

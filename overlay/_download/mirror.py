@@ -16,6 +16,7 @@ import trio
 from _tightlink.errors import UsageError
 from _tightlink.text import printable
 from overlay._download.errors import MirrorFault, NoRanges, PassingFault
+from overlay._download.sources import without_credentials
 
 _MAX_REDIRECTS = 10
 _MAX_TRIES = 4  # in a row, with no progress between them
@@ -71,7 +72,7 @@ class Part:
 
 class Mirror:
     def __init__(self, url: str, web: Web) -> None:
-        self.url = url
+        self.url = without_credentials(url)
         self.web = web
         self.host = urlsplit(url).netloc.rpartition("@")[2].lower()
         self.sample: Sample | None = None
@@ -84,10 +85,11 @@ class Mirror:
         self.received_bytes = 0
         self.latency_s = math.inf  # the shortest time from a request to its answer
         self.socket: trio.socket.SocketType | None = None  # of the last answer
+        self._typed = url
         self._location: httpx2.URL | None = None
         self._client: httpx2.AsyncClient | None = None
         self._tries = 0
-        self._received_at_fault = 0
+        self._gained_bytes = 0  # since the last fault; only of ranges, since a whole file starts again
         self._retry_at = -math.inf
 
     @property
@@ -104,10 +106,10 @@ class Mirror:
         if isinstance(fault, NoRanges):
             self.ranges = False
             return
-        if self.received_bytes - self._received_at_fault >= _PROGRESS_BYTES:
+        if self._gained_bytes >= _PROGRESS_BYTES:
             self._tries = 0
         self._tries += 1
-        self._received_at_fault = self.received_bytes
+        self._gained_bytes = 0
         if not isinstance(fault, PassingFault) or self._tries >= _MAX_TRIES:
             self.failure = str(fault)
             return
@@ -143,7 +145,7 @@ class Mirror:
 
     async def _follow(self, headers: dict[str, str]) -> httpx2.Response:
         # httpx2 can follow redirects, but it reads their bodies into memory and forgets where they led.
-        typed = httpx2.URL(self.url)
+        typed = httpx2.URL(self._typed)
         remembered, self._location = self._location, None
         url = remembered or typed
         for _ in range(_MAX_REDIRECTS + 1):
@@ -171,8 +173,13 @@ class Mirror:
         if self._client is None:
             try:
                 self._client = httpx2.AsyncClient(verify=self.web.ssl_context, timeout=self.web.timeout_s)
-            except (ValueError, ImportError, httpx2.InvalidURL) as error:
+            except ImportError as error:
                 raise MirrorFault(f"cannot use the proxy in the environment: {printable(error)}") from None
+            except (ValueError, httpx2.InvalidURL):  # its text may quote the password
+                raise MirrorFault(
+                    "cannot use the proxy in the environment: a *_proxy variable is malformed, "
+                    "or has an unknown scheme"
+                ) from None
         same_place = (url.host, url.port) == (typed.host, typed.port) and url.scheme in (
             typed.scheme,
             "https",
@@ -224,6 +231,7 @@ class Mirror:
                 if position + len(chunk) > length:
                     raise NoRanges("sends more than the range that it names")
                 if wanted := chunk[max(0, low - position) : high - position]:
+                    self._gained_bytes += len(wanted)
                     yield wanted
                 position += len(chunk)
                 if high <= position < length:

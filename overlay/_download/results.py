@@ -11,7 +11,7 @@ MirrorState = Literal["active", "idle", "paused", "failed"]
 
 @dataclass(frozen=True)
 class MirrorStatus:
-    #: As it was given.
+    #: As it was given, but without a user and password.
     url: str
     #: "paused" waits out a Retry-After or a fault. "failed" will not be used again.
     state: MirrorState

@@ -54,9 +54,18 @@ def parse_checksum(algorithm: str, text: str) -> Checksum:
     return Checksum(algorithm, text.strip().lower())
 
 
+def without_credentials(url: str) -> str:
+    """The name of a mirror in all that is printed or stored. The user goes too, since it may be a token."""
+    return re.sub(r"^([^/]*//)[^/?#]*@", r"\1", url)
+
+
 def shown(url: str) -> str:
-    """The URL as it may appear in a message: printable, and without its password."""
-    return printable(re.sub(r"(://[^/:@]*:)[^/]*@", r"\1***@", url[:2000], count=1), 200)
+    """A URL, or what was meant for one, as it may appear in a message: printable, and without credentials."""
+    if "@" not in url or (scheme_of(url) and url.count("://") == 1):
+        return printable(without_credentials(url), 200)
+    # There is no telling where a password ends, and one with a "/" in it is a common reason to be here.
+    scheme = re.match(r"\w{1,20}://", url)
+    return printable(f"{scheme[0] if scheme else ''}***@{url.rpartition('@')[2]}", 200)
 
 
 def scheme_of(url: str) -> str | None:

@@ -66,6 +66,16 @@ async def test_a_cancelled_download_resumes(mirror, out):
     assert os.listdir(out.parent) == [out.name]
 
 
+async def test_the_state_owes_nothing_to_the_password(mirror, out):
+    source = await mirror(DATA)
+    plain, source.url = source.url, source.url.replace("://", "://me:old@")
+    await interrupt(source, out)
+    validators = json.loads(state(out).read_text())["validators"]
+    assert list(validators) == [hashlib.sha256(plain.encode()).hexdigest()[:16]]
+    assert (await download([plain.replace("://", "://me:new@")], out)).resumed_bytes > 0
+    assert out.read_bytes() == DATA
+
+
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
 async def test_a_stopped_command_claims_only_what_it_wrote(mirror, out, stop):
     sources = [await mirror(DATA, pipe=Pipe(3e5)) for _ in range(2)]

@@ -118,4 +118,14 @@ def test_a_given_name_stays_in_its_folder(text):
 
 
 def test_messages_hide_passwords():
-    assert shown("https://me:p@ss@a.example/x@y") == "https://me:***@a.example/x@y"
+    assert shown("https://me:p@ss@a.example/x@y") == "https://a.example/x@y"
+    assert shown("https://me:pa/ss@a.example/x") == "https://***@a.example/x"
+    for line in (
+        "me:pw@a/x",
+        "http:/me:pw@a/x",
+        "http://a/x http://me:pw@b/x",
+        f"Server = //{'pw' * 2000}@a",
+    ):
+        with pytest.raises(FileError) as caught:
+            parse_list(line.encode())
+        assert "pw" not in str(caught.value)

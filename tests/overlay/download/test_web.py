@@ -12,8 +12,8 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from overlay._download import DownloadError, download
-from tests.overlay.download.mock_mirrors import Reply, content
+from overlay._download import DownloadError, download, survey_mirrors
+from tests.overlay.download.mock_mirrors import Pipe, Reply, content
 
 DATA = content(300_000)
 
@@ -64,16 +64,35 @@ async def test_credentials_stay_with_their_server(mirror, out):
     for location in ("/moved", other.url):
         front = await mirror(DATA, redirect(location))
         typed = front.url.replace("://", "://me:s%40cret@")
-        assert (await download([typed], out, overwrite=True)).chosen == [typed]
+        assert (await download([typed], out, overwrite=True)).chosen == [front.url]
         expected = f"Basic {base64.b64encode(b'me:s@cret').decode()}"
         assert {request.headers["authorization"] for request in front.requests} == {expected}
     assert other.requests and not any("authorization" in request.headers for request in other.requests)
 
 
-async def test_an_error_keeps_the_password_to_itself(mirror, out):
+@pytest.mark.parametrize("start", ["http://me:secret@", "http://secret@", "http://me@work:secret@"])
+async def test_an_error_keeps_the_password_to_itself(mirror, out, start):
     source = await mirror(DATA, lambda m, r: Reply(401))
     with pytest.raises(DownloadError, match="HTTP 401") as caught:
-        await download([source.url.replace("://", "://me:secret@")], out)
+        await download([source.url.replace("http://", start)], out)
+    assert "secret" not in str(caught.value)
+
+
+async def test_results_keep_the_password_to_themselves(mirror, out):
+    good = await mirror(DATA, lambda m, r: "authorization" not in r.headers and Reply(401), Pipe(2e6))
+    bad = await mirror(DATA, lambda m, r: Reply(404))
+    urls, seen = [good.url, *(m.url.replace("://", "://me:secret@") for m in (good, bad))], []
+    result = await download(urls, out, progress=seen.append)
+    assert [status.url for status in result.mirrors] == [good.url, bad.url]
+    surveyed = await survey_mirrors(urls[2:])
+    assert "secret" not in repr([seen, result.to_dict(), result.topology.to_dict(), surveyed.to_dict()])
+
+
+@pytest.mark.parametrize("proxy", ["http://me:secret/1@127.0.0.1:1", "gopher://secret@127.0.0.1:1"])
+async def test_a_bad_proxy_keeps_its_password(mirror, out, monkeypatch, proxy):
+    monkeypatch.setenv("http_proxy", proxy)
+    with pytest.raises(DownloadError, match="proxy in the environment") as caught:
+        await download([(await mirror(DATA)).url], out)
     assert "secret" not in str(caught.value)
 
 
