@@ -15,7 +15,14 @@ from overlay._download.results import Download, MirrorState, MirrorStatus, Progr
 from overlay._download.sources import MirrorList, shown
 from overlay._download.steering import Steering
 from overlay._download.transfer import fetch_whole, fill, serves
-from overlay._download.versions import Sampler, difference, group_by_version, refuse_tie, vote_on_starts
+from overlay._download.versions import (
+    Sampler,
+    difference,
+    group_by_version,
+    is_contested,
+    refuse_tie,
+    vote_on_starts,
+)
 
 _SAVE_S = 0.5  # the most that kill -9 loses, besides what is waiting to be written
 _REPORT_S = 0.2
@@ -66,6 +73,8 @@ class Job:
             if not groups:
                 return False
             if not self._wanted.verifiable:
+                if is_contested(groups[0], self._mirrors):
+                    return False
                 refuse_tie(groups)
             version = groups[0][0].sample
             assert version
@@ -82,7 +91,7 @@ class Job:
                 await self._partial.start_afresh(None)
                 self._version = Sample(self._wanted.size_bytes, b"", None)
             for mirror in self._mirrors:
-                if mirror.sample == version:
+                if mirror.sample == version and (mirror.ranges or version.complete):  # the rest are untried
                     mirror.failure = mirror.failure or "its copy fails the checksum"
 
     async def _begin(self, holders: list[Mirror]) -> None:
@@ -112,13 +121,15 @@ class Job:
     async def _fetch_and_mend(self) -> bool | None:
         """Whether the file passes its checks. None if the mirrors ran out before it was whole."""
         partial, version = self._partial, self._version
-        checker = Checker(partial, self._wanted)
+        checker, forgotten_bytes = Checker(partial, self._wanted), partial.forgotten_bytes
         async with open_nursery() as nursery:
             nursery.start_soon(checker.follow)
             whole = await fill(partial, version, self._mirrors, self._sampler, self._steering)
             nursery.cancel_scope.cancel()
         if not whole:
             return None
+        if partial.forgotten_bytes != forgotten_bytes:  # it may have hashed bytes that are there no longer
+            checker = Checker(partial, self._wanted)
         if await self._passes(checker):
             return True
         if version.complete or (self._wanted.pieces and not checker.bad_pieces):
@@ -162,6 +173,9 @@ class Job:
         whole_only = [mirror for mirror in self._mirrors if not mirror.ranges and not mirror.failure]
         if self._version.others is None and not self._wanted.verifiable:
             whole_only = vote_on_starts(whole_only)
+            if whole_only and (start := whole_only[0].sample):  # the next answer may be an error page
+                size_bytes = self._version.size_bytes if start.size_bytes is None else start.size_bytes
+                self._version = Sample(size_bytes, start.head, None)
         for mirror in whole_only:
             while not mirror.failure:
                 mirror.active = True

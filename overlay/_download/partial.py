@@ -27,7 +27,7 @@ class Identity:
 
     size_bytes: int
     samples_sha256: str
-    validators: dict[str, str]  # by a hash of the mirror's URL, which may hold a password
+    validators: dict[str, str]  # by a hash of the mirror's URL, whose query may hold a secret
 
     def continues(self, earlier: "Identity", *, verifiable: bool) -> bool:
         unchanged = all(earlier.validators.get(key, value) == value for key, value in self.validators.items())
@@ -61,6 +61,7 @@ class Partial:
         self.done = Spans()
         self.supplied: defaultdict[str | None, Spans] = defaultdict(Spans)  # by URL; None is an earlier run
         self.identity: Identity | None = None  # None while there is nothing that could be resumed
+        self.forgotten_bytes = 0  # written, and then disbelieved
         self._overwrite = overwrite
         self._data_path = Path(f"{target}.tightlink-part")
         self._state_path = Path(f"{target}.tightlink-state")
@@ -161,6 +162,7 @@ class Partial:
 
     async def forget(self, spans: Iterable[tuple[int, int]]) -> None:
         for start, end in list(spans):
+            self.forgotten_bytes += end - start
             for held in (self.done, *self.supplied.values()):
                 held.remove(start, end)
         await self.save()

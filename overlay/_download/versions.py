@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import re
+from collections import Counter
 from collections.abc import Sequence
 from urllib.parse import urlsplit
 
@@ -182,12 +183,29 @@ def refuse_tie(groups: list[list[Mirror]]) -> None:
         )
 
 
+def is_contested(leaders: list[Mirror], mirrors: Sequence[Mirror]) -> bool:
+    """Whether `vote_on_starts` has to decide.
+
+    Of mirrors that ignore Range, only one with a short answer gives a full sample, and that may be an error.
+    """
+    version = leaders[0].sample
+    assert version
+    rivals = [mirror.sample for mirror in mirrors if mirror.sample and not (mirror.ranges or mirror.failure)]
+    return not any(mirror.ranges for mirror in leaders) and any(
+        rival.others is None and difference(rival, version) for rival in rivals
+    )
+
+
 def vote_on_starts(mirrors: Sequence[Mirror]) -> list[Mirror]:
     """Of mirrors that send only whole files, those that agree with the majority; then those that gave no clue."""
-    groups: dict[bytes, list[Mirror]] = {}
-    for mirror in mirrors:
-        groups.setdefault(mirror.sample.head if mirror.sample else b"", []).append(mirror)
-    unknown = groups.pop(b"", [])
+    samples = [mirror.sample or Sample(None, b"", None) for mirror in mirrors]
+    sizes = Counter((s.head, s.size_bytes) for s in samples if s.head and s.size_bytes is not None)
+    usual_size = dict(key for key, _ in reversed(sizes.most_common()))  # for those that give no length
+    groups: dict[tuple[bytes, int | None], list[Mirror]] = {}
+    for mirror, sample in zip(mirrors, samples, strict=True):
+        size = usual_size.get(sample.head) if sample.size_bytes is None else sample.size_bytes
+        groups.setdefault((sample.head, size), []).append(mirror)
+    unknown = groups.pop((b"", None), [])
     ranked = sorted(groups.values(), key=_weight, reverse=True)
     refuse_tie(ranked)
     return [*(ranked[0] if ranked else []), *unknown]

@@ -10,9 +10,10 @@ import time
 import pytest
 import trio
 
-from overlay._download import DownloadError, MirrorList, download
+from overlay._download import DownloadError, MirrorList, download, transfer
 from overlay._download import mirror as mirror_module
 from overlay._download.sources import Pieces
+from selection import Path, Topology
 from tests.overlay.download.mock_mirrors import Pipe, Reply, content, flipped
 
 DATA = content(1_500_000)
@@ -62,6 +63,10 @@ def overlong(m, r):
         return Reply(206, m.data, m.normal(r).headers, "chunked")
 
 
+def cut_before_the_range(m, r):
+    return r.bulk and dataclasses.replace(m.ranged(0, r.span[1]), stop_after=100_000)
+
+
 SURVIVABLE = {
     "ignores Range": ignores_range,
     "shorter range": lambda m, r: m.ranged(r.span[0], min(r.span[1], r.span[0] + 10_000)),
@@ -81,11 +86,17 @@ SURVIVABLE = {
 HOPELESS = {
     "error page": (error_page, "web page"),
     "error page half-way": (lambda m, r: r.bulk and error_page(m, r), "web page"),
+    "text error for the whole": (
+        lambda m, r: Reply(200, m.data if r.span else b"used up"),
+        "another version",
+    ),
     "text error half-way": (lambda m, r: r.bulk and Reply(200, b"quota exceeded"), "another version"),
     "404": (lambda m, r: Reply(404), "HTTP 404"),
     "500 for ever": (lambda m, r: Reply(500), "HTTP 500"),
     "dies": (altered(stop_after=1000), "no mirror is left"),
     "cut short": (lambda m, r: Reply(200, m.data, stop_after=50_000), "complete message body"),
+    "always cut half-way": (lambda m, r: Reply(200, m.data, stop_after=700_000), "complete message body"),
+    "cut before the range": (cut_before_the_range, "complete message body"),
     "cut gzip": (lambda m, r: dataclasses.replace(gzips(m, r), framing="close", stop_after=5000), "early"),
     "redirect loop": (lambda m, r: Reply(302, headers={"Location": "/again"}), "redirects more than"),
     "redirect to a file": (lambda m, r: Reply(302, headers={"Location": "file:///x"}), "not an HTTP"),
@@ -162,6 +173,13 @@ async def test_a_checksum_overrules_the_majority(mirror, out, other):
     await fetch([await mirror(data) for data in (other, other, DATA)], out, sha256=SHA256)
 
 
+@pytest.mark.parametrize("other", [b"quota exceeded", b"", DATA[:700_000]], ids=len)
+async def test_mirrors_that_ignore_range_have_a_vote(mirror, out, other):
+    mirrors = [await mirror(data, ignores_range) for data in (other, DATA, DATA)]
+    await fail(mirrors[:2], out, "hold different files")
+    await fetch(mirrors, out)
+
+
 async def test_a_file_that_changes_under_the_download_is_not_mixed(mirror, out):
     def replace_file(m, r):
         if m.sent_bytes > 100_000:
@@ -209,6 +227,21 @@ async def test_a_whole_file_hash_finds_the_mirror_at_fault(mirror, out):
 
 async def test_one_good_mirror_among_bad_ones_is_enough(mirror, out):
     await fetch([await mirror(data) for data in (rotten(0), rotten(1), DATA)], out, sha256=SHA256)
+
+
+async def test_bytes_that_are_fetched_again_are_checked_again(mirror, out, monkeypatch):
+    """The right bytes are hashed and then disbelieved, and wrong ones take their place."""
+    monkeypatch.setattr(transfer, "_BATCH_S", 0.01)
+    first = await mirror(DATA, overlong, Pipe(1.5e6))
+    second = await mirror(flipped(DATA, 20_000))
+    wanted = [first.url, second.url]
+    with trio.fail_after(15):
+        await download(wanted, out, k=1, sha256=SHA256, known=known_rates(wanted))
+    assert hashlib.sha256(out.read_bytes()).hexdigest() == SHA256
+
+
+def known_rates(urls):
+    return Topology(Path(url, "self", available_bps=1e7 / n) for n, url in enumerate(urls, 1))
 
 
 async def test_a_wrong_checksum_leaves_nothing(mirror, out):
