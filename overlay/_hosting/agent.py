@@ -26,6 +26,7 @@ MAX_LEAD_S = 2.0
 MAX_DRAIN_S = 5.0
 #: What fits in one reply.
 MAX_COLLECTED_PACKETS = 120_000
+_TIMESTAMP_BYTES = 8
 _MEMBER_CHANNELS = 2048
 _GUEST_CHANNELS = 2
 
@@ -165,13 +166,6 @@ class Agent:
                     channel.port.overhead_bytes,
                 )
             )
-        if not self._station.turns.holds(self._ticket, max(0.0, start_s - now_s) + schedule.offset_s[-1]):
-            raise Refused("turn", "is probing for somebody else")
-        if ledger := self._client.ledger:
-            duration_s = float(schedule.offset_s[-1] - schedule.offset_s[0])
-            ledger.charge_round(
-                self._client.address, int(schedule.size_bytes.sum()), duration_s, trio.current_time()
-            )
         job = (
             flows,
             start_s,
@@ -181,12 +175,30 @@ class Agent:
             schedule.size_bytes.astype(np.uint16).tobytes(),
             schedule.hop_limit.astype(np.uint8).tobytes(),
         )
-        sent_s, drops = await self._station.pacer.send(sockets, job)
+        self._check_turn(schedule, start_s)
+        async with self._station.turns.sending():
+            needed_s = self._check_turn(schedule, start_s)  # again: it may have waited for another train
+            duration_s = float(schedule.offset_s[-1] - schedule.offset_s[0])
+            self._charge_bytes(int(schedule.size_bytes.sum()), duration_s)
+            began_s, end_s = self._lease_s or (trio.current_time(), 0.0)
+            self._lease_s = began_s, max(end_s, trio.current_time() + needed_s)
+            sent_s, drops = await self._station.pacer.send(sockets, job)
         return {
             "sent_s": pack_times(np.frombuffer(sent_s)),
             "drops": drops,
             "precise": self._station.pacer.precise,
         }
+
+    def _check_turn(self, schedule: Schedule, start_s: float) -> float:
+        """Returns the time from now until the last packet leaves."""
+        needed_s = max(0.0, start_s - time.monotonic()) + float(schedule.offset_s[-1])
+        if not self._station.turns.holds(self._ticket, needed_s):
+            raise Refused("turn", "is probing for somebody else")
+        return needed_s
+
+    def _charge_bytes(self, size_bytes: int, duration_s: float) -> None:
+        if ledger := self._client.ledger:
+            ledger.charge_round(self._client.address, size_bytes, duration_s, trio.current_time())
 
     async def _collect(self, request: Message) -> Reply:
         """Asked once the senders have finished: wait for what is still in the path's queues."""
@@ -199,8 +211,13 @@ class Agent:
             )
             for flow in request.messages("flows")
         ]
-        if not 0 < sum(count for _, count, _ in flows) <= MAX_COLLECTED_PACKETS:
+        if len({channel for channel, _, _ in flows}) < len(flows):
+            raise ProtocolError("named a path twice")
+        total = sum(count for _, count, _ in flows)
+        # A guest is the only sender to this host.
+        if not 0 < total <= (MAX_COLLECTED_PACKETS if self._client.member else MAX_ROUND_PACKETS):
             raise ProtocolError("asked for too many timestamps, or for none")
+        self._charge_bytes(_TIMESTAMP_BYTES * total, 0.0)
         with trio.move_on_after(MAX_DRAIN_S):
             await wait_for_trains([(channel, due) for channel, _, due in flows], round_, quiet_s)
         return {

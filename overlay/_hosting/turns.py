@@ -4,6 +4,8 @@ A turn is a lease, so a client that dies without a word holds up the others for 
 """
 
 import dataclasses
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 
 import trio
 
@@ -32,12 +34,22 @@ class Turns:
         self._queue: dict[bytes, _Claim] = {}
         self._served: list[tuple[str, bool]] = []  # since the queue was last empty, oldest first
         self._changed = trio.Event()
+        self._train = trio.StrictFIFOLock()
 
     def holds(self, ticket: bytes, for_s: float = 0.0) -> bool:
         """Whether the turn is the ticket's for that long. A lease outlasts its end until somebody else asks."""
         if self._holder is None or self._holder[0] != ticket:
             return False
         return not self._queue or trio.current_time() + for_s <= self._holder[1].until_s
+
+    @asynccontextmanager
+    async def sending(self) -> AsyncIterator[None]:
+        """One train leaves at a time, and the turn does not pass on meanwhile, whatever the lease says."""
+        try:
+            async with self._train:
+                yield
+        finally:
+            self._notify()
 
     async def ask(
         self, ticket: bytes, address: str, *, member: bool, hold_s: float, wait_s: float, insist: bool = False
@@ -60,7 +72,7 @@ class Turns:
             now_s = trio.current_time()
             self._forget_absent(now_s)
             free_s = self._holder[1].until_s if self._holder else now_s
-            if free_s <= now_s and self._next() == ticket:
+            if free_s <= now_s and not self._train.locked() and self._next() == ticket:
                 self._grant(ticket, now_s, hold_s)
                 return True
             if now_s >= deadline_s:
@@ -75,6 +87,9 @@ class Turns:
         self._queue.pop(ticket, None)
         if self._holder and self._holder[0] == ticket:
             self._holder = None
+        self._notify()
+
+    def _notify(self) -> None:
         self._changed.set()
         self._changed = trio.Event()
 

@@ -237,6 +237,57 @@ async def test_a_client_that_leaves_ends_its_train_and_its_turn():
             assert (await other.call("turn", ticket=bytes(16), hold_s=1)).flag("granted")
 
 
+@pytest.mark.parametrize("ending", ["runs out", "is given back"])
+async def test_the_turn_does_not_pass_on_while_a_train_is_leaving(ending):
+    async with server() as node, proven_client(node) as (connection, token, sock):
+        with await connect(node) as twin, await connect(node, MEMBER) as member:
+            await take_turn(twin, hold_s=0 if ending == "runs out" else 4)
+            await connection.send({"op": "send", **send_fields(token, 50, 100, duration_s=7)})
+            await sock.recv(2048)
+            if ending == "is given back":
+                await twin.call("yield")
+            assert not (await member.call("turn", ticket=bytes(16), hold_s=1)).flag("granted")
+            connection.close()
+            assert (await member.call("turn", ticket=bytes(16), hold_s=1, wait_s=2)).flag("granted")
+
+
+async def test_trains_cannot_be_queued_up_beyond_the_turn():
+    async with (
+        server() as node,
+        proven_client(node) as (first, first_token, sock),
+        proven_client(node) as (second, second_token, _),
+    ):
+        with await connect(node, MEMBER) as member:
+            await take_turn(first, hold_s=1)
+            await first.send({"op": "send", **send_fields(first_token, duration_s=0.6)})
+            await sock.recv(2048)
+            await member.send({"op": "turn", "ticket": bytes(16), "hold_s": 1, "wait_s": 2})
+            assert (await refusal(second, "send", **send_fields(second_token, duration_s=0.6))).code == "turn"
+
+
+async def test_a_train_that_outlasts_its_lease_counts_against_the_time_budget():
+    async with server(Limits(turn_s_per_address=0.2)) as node, proven_client(node) as (connection, token, _):
+        await take_turn(connection, hold_s=0)
+        await connection.call("send", **send_fields(token, duration_s=0.3))
+        with pytest.raises(Refused, match="probing time"):
+            await take_turn(connection)
+
+
+async def test_timestamps_are_limited_and_count_against_the_byte_budget():
+    async with server(Limits(size_bytes_per_address=200_000)) as node:
+        with await connect(node) as connection:
+            one, two = [(await connection.call("accept")).blob("token") for _ in range(2)]
+
+            def asking(*flows):
+                flows = [{"token": token, "count": count, "due": 0} for token, count in flows]
+                return {"round": 1, "quiet_s": 0, "flows": flows}
+
+            for flows in ([(one, 1), (one, 1)], [(one, 20_000), (two, 1)]):
+                assert (await refusal(connection, "collect", **asking(*flows))).code == "protocol"
+            await connection.call("collect", **asking((one, 20_000)))
+            assert (await refusal(connection, "collect", **asking((one, 20_000)))).code == "budget"
+
+
 async def test_idle_strangers_cannot_lock_out_a_member(monkeypatch):
     monkeypatch.setattr(door, "_HANDSHAKES_PER_ADDRESS", 4)
     async with server() as node:
