@@ -140,9 +140,10 @@ class Receiver:
     async def _on_fetch(self, connection: Connection, request: Message) -> None:
         session, index = self._session(request), request.integer("start")
         assert session.log is not None
-        await connection.send({})
+        log = session.log
         with session.guest_task():
-            await chunks.feed_child(session.log, connection, index)
+            await connection.send({})
+            await chunks.feed_child(log, connection, index)
 
 
 async def _open_partial(directory: Path, offer: Offer) -> PartialFile:

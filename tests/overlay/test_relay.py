@@ -23,6 +23,7 @@ from overlay._relay import DeliveryError, Receiver, chunks, files, remote, sende
 from overlay._relay.repair import adopt, ancestors
 from overlay._wire.address import Address
 from overlay._wire.connection import Refused
+from overlay._wire.frames import Message
 
 SECRET = bytes(32)
 CHUNK = chunks.MIN_CHUNK_BYTES
@@ -190,6 +191,23 @@ async def test_a_child_that_cannot_get_data_from_a_healthy_parent_moves(world, m
     result = await world.send([relay, leaf])
     assert result.failed == {}
     assert ("self", leaf.name) in result.edges
+
+
+async def test_a_child_that_arrives_as_the_transfer_ends_is_no_fault(world):
+    relay, source = await world.peers(2)
+    with await source.dial(relay.name) as control:
+        await control.call("offer", name="x", **OFFER)
+        (session,) = relay.receiver._sessions.values()
+        await until(lambda: session.log)
+
+        class SlowChild:
+            _socket, wait_readable = None, hang
+
+            async def send(self, _):
+                control.close()
+                await until(lambda: not relay.receiver._sessions)
+
+        await relay.receiver._on_fetch(SlowChild(), Message({"transfer": OFFER["transfer"], "start": 0}))
 
 
 async def test_a_leaf_whose_disk_spoils_the_file_never_shows_it_and_the_next_send_mends_it(world):
