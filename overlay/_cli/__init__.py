@@ -15,8 +15,8 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from _tightlink.errors import TightlinkError, UsageError
-from overlay._cli.output import say
+from _tightlink.errors import FileError, TightlinkError, UsageError
+from overlay._cli.output import print_text, say
 
 COMMANDS = (
     "demo",
@@ -38,12 +38,15 @@ class _Parser(argparse.ArgumentParser):
         say(f"{message} (see `{self.prog} --help`)")
         raise SystemExit(2)
 
+    def print_help(self, file: object = None) -> None:
+        print_text(self.format_help().rstrip())
+
 
 class _Version(argparse.Action):
     def __call__(self, *_: object, **__: object) -> NoReturn:
         from importlib.metadata import version
 
-        print(f"tightlink {version('tightlink')}")
+        print_text(f"tightlink {version('tightlink')}")
         raise SystemExit(0)
 
 
@@ -82,7 +85,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    args = parse(sys.argv[1:] if argv is None else argv)
+    if sys.stderr is None:  # closed; `print` would put the messages among the results
+        sys.stderr = open(os.devnull, "w")  # noqa: SIM115
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a terminal that lacks a character is no reason to fail
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its spinning workers would compete with the pacer
@@ -91,10 +95,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
     try:
+        args = parse(sys.argv[1:] if argv is None else argv)
         import trio
 
         return trio.run(_run, args)
-    except KeyboardInterrupt:
+    except FileError as error:  # the help could not be written
+        say(error)
+        return 1
+    except (KeyboardInterrupt, BrokenPipeError):
         return 1
 
 
@@ -121,8 +129,7 @@ async def _run(args: argparse.Namespace) -> int:
         for message in dict.fromkeys(map(str, errors)):
             say(message)
         status = 2 if all(isinstance(error, UsageError) for error in errors) else 1
-    except* BrokenPipeError:  # as after `| head`; the flush at exit would complain again
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except* BrokenPipeError:  # as after `| head`
         status = 1
     if status is None and not args.runs_until_stopped:
         say("interrupted")

@@ -3,7 +3,7 @@ from typing import TYPE_CHECKING
 
 from _tightlink.text import format_rate
 from overlay._cli import options
-from overlay._cli.output import print_json, print_table, say
+from overlay._cli.output import print_json, print_table, print_text, say
 
 if TYPE_CHECKING:
     from overlay._demo import Outcome
@@ -39,7 +39,7 @@ async def run(args: argparse.Namespace) -> int:
     if args.json:
         say(banner)
     else:
-        print(banner, flush=True)
+        print_text(banner)
     results = {}
     for job in (download, overlay):
         outcome = await job(network)
@@ -53,7 +53,7 @@ async def run(args: argparse.Namespace) -> int:
 
 def _show(outcome: "Outcome") -> None:
     found, truth = outcome.found, outcome.truth
-    print(f"\n{outcome.story}\n")
+    print_text(f"\n{outcome.story}\n")
     rows = [
         _row(_arrows([path.flow]), path, truth.path(*path.flow))
         for path in found.paths
@@ -68,7 +68,7 @@ def _show(outcome: "Outcome") -> None:
         for flows in dict.fromkeys([*seen, *missed])
     ]
     print_table(["", "capacity", "(truth)", "available", "(truth)"], rows)
-    print(f"\nMeasured in {found.elapsed_s:.1f} s with {found.probe_bytes / 1e6:.1f} MB of probes.\n")
+    print_text(f"\nMeasured in {found.elapsed_s:.1f} s with {found.probe_bytes / 1e6:.1f} MB of probes.\n")
     print_table(
         ["", "choice", "predicted", "(truth)"],
         [
@@ -76,7 +76,11 @@ def _show(outcome: "Outcome") -> None:
             for who, choice in (("tightlink", outcome.ours), ("greedy", outcome.greedy))
         ],
     )
-    print(end="", flush=True)
+    if any(path.lower_bound for path in found.paths):  # no link here is too fast for an idle machine
+        print_text(
+            '\n"At least" means that this machine was too busy to fill a path, so the choice may not be the best.\n'
+            "Run it again when the machine is idle, or use --network simulated."
+        )
 
 
 def _row(label: str, *records: "Path | Bottleneck | None") -> list[str]:

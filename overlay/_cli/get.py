@@ -31,7 +31,13 @@ _PROBED_HOSTS = 12  # as many as a trial opens
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("urls", metavar="URL", nargs="*", help="the file's address on each mirror")
-    add("-o", "--output", metavar="FILE", help="a file or a folder (default: the current folder)")
+    add(
+        "-o",
+        "--output",
+        metavar="FILE",
+        type=options.file_name,
+        help="a file or a folder (default: this folder)",
+    )
     add("-k", type=options.count, help="keep the K mirrors that are fastest together (default: use up to 16)")
     add("--sha256", metavar="HEX", help="the file's checksum")
     add("--metalink", metavar="FILE", help="a Metalink 3 or 4 file")
@@ -42,7 +48,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--overwrite", action="store_true", help="replace the output if it exists")
     add("--timeout", metavar="SECONDS", type=options.seconds, default=20.0, help="of silence (default: 20)")
     add("--load", metavar="FILE", help="start from a saved topology, in place of a trial")
-    add("--save", metavar="FILE", help="save what the download learnt of the mirrors, as a topology")
+    add("--save", metavar="FILE", type=options.file_name, help="save what it learnt, as a topology")
     add("--probe", action="store_true", help="first probe the mirrors that also run a peer")
     add("-q", "--quiet", action="store_true", help="show no progress")
     options.add_key_file(parser)
@@ -55,6 +61,7 @@ async def run(args: argparse.Namespace) -> int:
     from selection import Topology
 
     wanted = _read_sources(args)
+    options.check_writable(args.save)
     known = Topology.load(args.load) if args.load else Topology()
     if args.probe:
         known.merge(await _probe(wanted, args.key_file))
@@ -76,11 +83,11 @@ async def run(args: argparse.Namespace) -> int:
     else:
         rate = format_rate(8 * (result.size_bytes - result.resumed_bytes) / result.elapsed_s)
         check = "checksum verified" if result.verified else "no checksum given"
-        print(
+        output.print_text(
             f"{printable(result.path)}: {result.size_bytes:,} bytes in {result.elapsed_s:.1f} s ({rate}), {check}"
         )
         for url in result.chosen:
-            print(f"  from {shown(url)}")
+            output.print_text(f"  from {shown(url)}")
     if args.save:
         result.topology.save(args.save)
     return 0

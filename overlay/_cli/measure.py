@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 from _tightlink.errors import PeerError
 from _tightlink.text import format_rate, printable
 from overlay._cli import options
-from overlay._cli.output import print_json, say
+from overlay._cli.output import print_json, print_text, say
 
 if TYPE_CHECKING:
     from overlay import Peer
@@ -71,14 +71,13 @@ async def _measure(me: "Peer", args: argparse.Namespace) -> "PathEstimate":
     if args.json:
         print_json({"source": source, "target": target, "measured_at": now.timestamp(), **estimate.to_dict()})
     elif args.watch:
-        print(
+        print_text(
             f"{now:%H:%M:%S}  " + ", ".join(f"{name} {value}" for name, value in _rows(estimate)[:2]),
-            flush=True,
         )
     else:
-        print(printable(f"{source} -> {target}"))
+        print_text(printable(f"{source} -> {target}"))
         for name, value in _rows(estimate):
-            print(f"  {name:<12}{value}")
+            print_text(f"  {name:<12}{value}")
     for warning in estimate.warnings:
         say(warning)
     return estimate

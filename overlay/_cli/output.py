@@ -2,9 +2,11 @@
 
 import json
 import math
+import os
 import sys
 from collections.abc import Iterable, Mapping, Sequence
 
+from _tightlink.errors import FileError
 from _tightlink.text import printable
 
 
@@ -13,8 +15,19 @@ def say(message: object) -> None:
     print(f"tightlink: {printable(message, 1000)}", file=sys.stderr, flush=True)
 
 
+def print_text(text: str) -> None:
+    """Flushed at once, so that a failure comes here and not as the interpreter exits."""
+    try:
+        print(text, flush=True)
+    except OSError as error:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at exit fails again
+        if isinstance(error, BrokenPipeError):
+            raise
+        raise FileError(f"cannot write to standard output: {error.strerror}") from None
+
+
 def print_json(result: Mapping[str, object]) -> None:
-    print(json.dumps(_finite(result), allow_nan=False), flush=True)
+    print_text(json.dumps(_finite(result), allow_nan=False))
 
 
 def _finite(value: object) -> object:
@@ -32,4 +45,4 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     lines = [[printable(cell) for cell in row] for row in (header, *rows)]
     widths = [max(len(line[column]) for line in lines) for column in range(len(header))]
     for line in lines:
-        print("  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip())
+        print_text("  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip())

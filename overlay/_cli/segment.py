@@ -3,7 +3,7 @@ import re
 
 from _tightlink.text import format_rate, printable
 from overlay._cli import options
-from overlay._cli.output import print_json, say
+from overlay._cli.output import print_json, print_text, say
 
 HELP = "measure the capacity of some links of the path to a peer"
 EXAMPLE = """
@@ -42,17 +42,17 @@ async def run(args: argparse.Namespace) -> int:
     if args.json:
         print_json({"source": "self", "target": args.peer, "links": [first, last], **found.to_dict()})
     else:
-        print(
+        print_text(
             printable(
                 f"self -> {args.peer}, " + (f"links {first} to {last}" if first < last else f"link {first}")
             )
         )
-        print(f"  capacity    {format_rate(found.capacity_bps, lower_bound=found.lower_bound)}")
+        print_text(f"  capacity    {format_rate(found.capacity_bps, lower_bound=found.lower_bound)}")
         if found.confidence:
-            print(
+            print_text(
                 f"  confidence  {found.confidence:.0%}, by {found.method} cartouches of dimension {found.dimension}"
             )
-        print(f"  cost        {found.probe_bytes / 1e6:.2f} MB in {found.elapsed_s:.1f} s")
+        print_text(f"  cost        {found.probe_bytes / 1e6:.2f} MB in {found.elapsed_s:.1f} s")
     for warning in found.warnings:
         say(warning)
     return 1 if found.capacity_bps is None else 0

@@ -32,7 +32,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--max-children", metavar="N", type=options.count, help="the most that one host feeds"
     )
     parser.add_argument("--load", metavar="FILE", help="reuse what is fresh in a saved topology")
-    parser.add_argument("--save", metavar="FILE", help="write what was measured, for a later --load")
+    parser.add_argument(
+        "--save", metavar="FILE", type=options.file_name, help="write what was measured, for a later --load"
+    )
     options.add_key_file(parser)
     options.add_json(parser)
 
@@ -45,6 +47,7 @@ async def run(args: argparse.Namespace) -> int:
     if args.key_file is None:
         raise UsageError("only members may send; give the overlay's key with --key-file")
     SourceFile(args.file).close()  # a misspelt name should not wait for the network
+    options.check_writable(args.save)
     known = Topology.load(args.load) if args.load else None
     # It listens so that members behind NAT can call back.
     async with open_peer(key_file=args.key_file, listen=":0") as me:
@@ -152,7 +155,7 @@ def _print_tree(delivery: "Delivery") -> None:
         stack += [(child, depth + 1) for parent, child in reversed(delivery.edges) if parent == host]
     rows += [row(peer, peer) for peer in (*delivery.delivered, *delivery.failed) if peer not in in_tree]
     output.print_table(["tree", "predicted", "achieved", ""], rows)
-    print(
+    output.print_text(
         f"\n{printable(delivery.name)} ({delivery.size_bytes:,} bytes) is on {len(delivery.delivered)} of "
         f"{len(delivery.delivered) + len(delivery.failed)} receivers. "
         f"The transfer took {delivery.transfer_s:.1f} s of {delivery.elapsed_s:.1f} s."

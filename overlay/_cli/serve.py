@@ -15,6 +15,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--listen",
         metavar="ADDR",
+        type=_address,
         default=f":{DEFAULT_PORT}",
         help=f"HOST, HOST:PORT or :PORT, for TCP and UDP (default: port {DEFAULT_PORT} on every address)",
     )
@@ -27,6 +28,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--guests", action="store_true", help="with a key: also let hosts without it measure")
     options.add_key_file(parser)
+
+
+def _address(text: str) -> str:
+    if text.isdecimal():  # the resolver would take it for an IPv4 address
+        raise argparse.ArgumentTypeError(f"write a port as :{text}")
+    return text
 
 
 async def run(args: argparse.Namespace) -> int:

@@ -1,13 +1,12 @@
 """What `topology`, `pick` and `tree` share: where a topology comes from and where it goes."""
 
 import argparse
-import os
 from collections.abc import Collection
 from typing import TYPE_CHECKING
 
-from _tightlink.errors import FileError, UsageError
+from _tightlink.errors import UsageError
 from overlay._cli import options
-from overlay._cli.output import print_json, say
+from overlay._cli.output import print_json, print_text, say
 
 if TYPE_CHECKING:
     from selection import Topology
@@ -17,7 +16,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--load", metavar="FILE", help="start from a saved topology; with no peer named, use it as it is"
     )
-    parser.add_argument("--save", metavar="FILE", help="save the topology as JSON")
+    parser.add_argument("--save", metavar="FILE", type=options.file_name, help="save the topology as JSON")
     parser.add_argument("--plot", metavar="FILE", help="draw it as .svg or .png, or export .dot or .graphml")
     options.add_key_file(parser)
     options.add_json(parser)
@@ -41,10 +40,30 @@ def start(args: argparse.Namespace) -> "Topology":
         raise UsageError("name at least one peer, or a saved topology with --load")
     if args.plot:
         check_plot(args.plot)
-    for name in filter(None, (args.save, args.plot)):
-        if os.path.isdir(name) or not os.access(os.path.dirname(name) or ".", os.W_OK):
-            raise FileError(f"cannot write {name}: it is a folder, or its folder is missing or read-only")
+    options.check_writable(args.save, args.plot)
     return Topology.load(args.load) if args.load else Topology()
+
+
+def shown_name(name: str) -> str:
+    """A peer as typed, or a mirror's URL without its password."""
+    if "@" not in name or "://" not in name:
+        return name
+    from overlay._download.sources import shown
+
+    return shown(name)
+
+
+def shown_topology(topology: "Topology") -> "Topology":
+    """For the terminal and for pictures. JSON and saved files keep the names as typed."""
+    from selection import Topology
+
+    names = {host for flow in topology.flows for host in flow}.union(topology.failures)
+    hidden = {name: shown for name in names if (shown := shown_name(name)) != name}
+    if not hidden:
+        return topology
+    result = Topology()
+    result.merge(topology, rename=hidden)
+    return result
 
 
 def finish(
@@ -58,14 +77,16 @@ def finish(
     if args.json:
         print_json({**topology.to_dict(), **fields})
     elif topology.paths:
-        print(text, flush=True)
+        print_text(text)
     for warning in topology.warnings:
         say(warning)
     for peer, reason in topology.failures.items():
-        say(f"{peer}: {reason}")
+        say(f"{shown_name(peer)}: {reason}")
+    if not topology.paths and not topology.failures:
+        say("the topology has no paths")
     if topology.paths:  # a survey that found nothing must not replace a good file
         if args.save:
             topology.save(args.save)
         if args.plot:
-            topology.plot(args.plot, chosen)
+            shown_topology(topology).plot(args.plot, chosen)
     return 1 if topology.failures or not topology.paths else 0

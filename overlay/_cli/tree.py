@@ -1,5 +1,6 @@
 import argparse
 
+from _tightlink.errors import UsageError
 from _tightlink.text import printable
 from overlay._cli import options, surveys
 from overlay._cli.output import say
@@ -28,7 +29,9 @@ async def run(args: argparse.Namespace) -> int:
                 args.peers, max_children=args.max_children, by=args.by, known=topology
             )
     choice = pick_tree(topology, max_children=args.max_children, by=args.by, among=args.peers or None)
-    text = f"{choice.to_text()}\n\n{printable(choice.reason, 2000)}"
+    if not choice.edges and not args.peers and topology.paths:
+        raise UsageError(f"{args.load} has no path from this host; name the peers, so that they are measured")
+    text = f"{choice.to_text()}\n\n{printable(choice.reason, 2000)}".lstrip()
     status = surveys.finish(args, topology, choice.to_dict(), text)
     for peer in choice.unreached:
         if peer not in topology.failures:
