@@ -4,10 +4,12 @@ import signal
 import subprocess
 import sys
 import time
+from dataclasses import replace
 
 import pytest
 
 from overlay._cli import main
+from overlay._survey import survey
 
 
 def check(result, tolerance):
@@ -25,6 +27,21 @@ def test_simulated(capsys):
     assert result["network"] == "simulated"
     assert result["download"]["greedy"]["true_bps"] == {"total": 30e6}
     check(result, 0.1)
+
+
+def test_a_busy_machine_still_gets_the_right_tree(capsys, monkeypatch):
+    async def thinned(*args, **options):
+        found = await survey(*args, **options)
+        for path in found.paths:
+            if path.rate_bps() > 24e6:
+                found.add_path(replace(path, capacity_bps=24e6, available_bps=24e6, lower_bound=True))
+        return found
+
+    monkeypatch.setattr("overlay._demo.survey", thinned)
+    assert main(["demo", "--network", "simulated"]) == 0
+    download, _, overlay = capsys.readouterr().out.partition("Overlay:")
+    assert "too busy" in download
+    assert "tightlink  self -> B, B -> C" in overlay
 
 
 def test_without_namespaces_it_says_why(capsys, monkeypatch):
