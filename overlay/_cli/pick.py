@@ -35,12 +35,10 @@ async def run(args: argparse.Namespace) -> int:
     elif args.peers:
         async with overlay.open_peer(key_file=args.key_file) as me:
             topology = await me.survey(args.peers, known=topology)
-    choice = seen = pick_servers(topology, args.k, by=args.by, among=args.peers or None)
-    if (shown := surveys.shown_topology(topology)) is not topology:  # the reason names servers too
-        seen = pick_servers(shown, args.k, by=args.by, among=[*map(surveys.shown_name, args.peers)] or None)
-    lines = [shown.to_text(seen.chosen), "", printable(seen.reason, 2000)]
-    if seen.chosen:
-        total = format_rate(seen.predicted_bps, lower_bound=seen.lower_bound)
-        lines.insert(2, f"Use {', '.join(map(printable, seen.chosen))}: {total}")
-    status = surveys.finish(args, topology, choice.to_dict(), "\n".join(lines), seen.chosen)
+    choice = pick_servers(topology, args.k, by=args.by, among=None if urls else args.peers or None)
+    lines = [topology.to_text(choice.chosen), "", printable(choice.reason, 2000)]
+    if choice.chosen:
+        total = format_rate(choice.predicted_bps, lower_bound=choice.lower_bound)
+        lines.insert(2, f"Use {', '.join(map(printable, choice.chosen))}: {total}")
+    status = surveys.finish(args, topology, choice.to_dict(), "\n".join(lines), choice.chosen)
     return status if choice.chosen else 1

@@ -44,28 +44,6 @@ def start(args: argparse.Namespace) -> "Topology":
     return Topology.load(args.load) if args.load else Topology()
 
 
-def shown_name(name: str) -> str:
-    """A peer as typed, or a mirror's URL without its password."""
-    if "@" not in name or "://" not in name:
-        return name
-    from overlay._download.sources import shown
-
-    return shown(name)
-
-
-def shown_topology(topology: "Topology") -> "Topology":
-    """For the terminal and for pictures. JSON and saved files keep the names as typed."""
-    from selection import Topology
-
-    names = {host for flow in topology.flows for host in flow}.union(topology.failures)
-    hidden = {name: shown for name in names if (shown := shown_name(name)) != name}
-    if not hidden:
-        return topology
-    result = Topology()
-    result.merge(topology, rename=hidden)
-    return result
-
-
 def finish(
     args: argparse.Namespace,
     topology: "Topology",
@@ -81,12 +59,12 @@ def finish(
     for warning in topology.warnings:
         say(warning)
     for peer, reason in topology.failures.items():
-        say(f"{shown_name(peer)}: {reason}")
+        say(f"{peer}: {reason}")
     if not topology.paths and not topology.failures:
         say("the topology has no paths")
     if topology.paths:  # a survey that found nothing must not replace a good file
         if args.save:
             topology.save(args.save)
         if args.plot:
-            shown_topology(topology).plot(args.plot, chosen)
+            topology.plot(args.plot, chosen)
     return 1 if topology.failures or not topology.paths else 0

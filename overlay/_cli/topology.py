@@ -19,4 +19,4 @@ async def run(args: argparse.Namespace) -> int:
     if args.peers:
         async with open_peer(key_file=args.key_file) as me:
             topology = await me.survey(args.peers, direction=args.direction, known=topology)
-    return surveys.finish(args, topology, {}, surveys.shown_topology(topology).to_text())
+    return surveys.finish(args, topology, {}, topology.to_text())

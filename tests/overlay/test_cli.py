@@ -10,7 +10,7 @@ import pytest
 from overlay._cli import main
 from selection import Bottleneck, Path, Topology
 
-A, B, DEAD = (f"http://me:secret@{host}.example/x" for host in "abc")
+A, B, DEAD = (f"http://{host}.example/x" for host in "abc")
 
 
 @pytest.fixture(autouse=True)
@@ -49,15 +49,13 @@ def test_with_standard_error_closed_the_json_stands_alone():
     assert list(json.loads(done.stdout)["failures"]) == [DEAD]
 
 
-@pytest.mark.parametrize("command", ["topology", "pick"])
-def test_passwords_are_in_the_json_only(command, capsys, tmp_path):
-    assert main([command, "--load", "failed.json", "--plot", "net.dot", "--save", "again.json"]) == 1
-    seen = "".join(capsys.readouterr()) + (tmp_path / "net.dot").read_text()
-    assert "secret" not in seen
-    assert all(f"{host}.example" in seen for host in "abc")
-    assert set(Topology.load("again.json").peers) == {A, B}
-    main([command, "--load", "net.json", "--json"])
-    assert A in capsys.readouterr().out
+def test_pick_chooses_mirrors_whose_urls_were_typed_with_a_password(capsys, monkeypatch):
+    async def survey_mirrors(urls):
+        return Topology.load("net.json")  # which names them without it
+
+    monkeypatch.setattr("overlay.survey_mirrors", survey_mirrors)
+    assert main(["pick", "-k", "1", *(url.replace("//", "//me:secret@") for url in (A, B))]) == 0
+    assert f"Use {A}:" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(
