@@ -119,7 +119,8 @@ async def holds_up(prober: Prober, model: Model, members: Flows, *, fifo: bool) 
     safe_bps = [room_bps(model.record(branch.flows)) for branch in branches]
     if sum(safe_bps) < 1.02 * reach_bps:
         return False
-    scale = min(1.0, 1.25 * reach_bps / sum(safe_bps))
+    # Many thin flows win more of a fair queue than it has free, up to its whole capacity.
+    scale = min(1.0, (1.25 if fifo else 2.0) * reach_bps / sum(safe_bps))
     loads = [
         model.fill(branch.flows, scale * rate_bps)
         for branch, rate_bps in zip(branches, safe_bps, strict=True)

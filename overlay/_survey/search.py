@@ -208,10 +208,10 @@ class Search:
                 self._unfinished.add(node)
             return False
         self._rounds[node] += 1
+        shares_bps, group = _fit(group, limit_bps)
         rates_bps: dict[Flow, float] = {}
-        scale = min(1.0, limit_bps / sum(branch.rate_bps for branch in group))
-        for branch in group:
-            rates_bps |= model.fill(branch.flows, scale * branch.rate_bps)
+        for flows, rate_bps in shares_bps.items():
+            rates_bps |= model.fill(flows, rate_bps)
         load_s = duration_s(max(branch.rate_bps for branch in group), _PACKETS * looks)
         readings = await self._prober.load(rates_bps, load_s)
         suspects = self._finder.suspects(rates_bps, readings)
@@ -267,6 +267,20 @@ class Search:
         members = model.add(found.link)
         (self._fifo.add if found.fifo else self._fifo.discard)(members)
         return members
+
+
+def _fit(group: list[Branch], limit_bps: float) -> tuple[dict[Flows, float], list[Branch]]:
+    """Rates within the limit, and the branches among which any link would show at those rates.
+
+    Slowing all of them alike would let two that share a link pass, so the last takes what the others leave.
+    """
+    scale = min(1.0, limit_bps / sum(branch.rate_bps for branch in group))
+    if len(group) == 2 or scale > NEAR:
+        return {branch.flows: scale * branch.rate_bps for branch in group}, group
+    *others, last = group
+    rates_bps = {branch.flows: branch.rate_bps for branch in others}
+    left_bps = limit_bps - sum(rates_bps.values())
+    return rates_bps | ({last.flows: left_bps} if left_bps > 0.05 * limit_bps else {}), others
 
 
 def _promise(a: Branch, b: Branch, stirred: Mapping[Flows, set[Flow]]) -> float:
