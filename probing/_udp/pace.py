@@ -22,6 +22,8 @@ _SPIN_S = 200e-6
 #: Held up for longer than this, a lone sender moves the rest of its schedule and does not catch up in a burst.
 _STALL_S = 500e-6
 _PR_SET_TIMERSLACK = 29
+_SCHED_SETATTR = {"x86_64": 314, "aarch64": 274}
+_SLICE_NS = 100_000
 
 #: Index of the socket, address, ancillary data, header with no sequence number, bytes of IP and UDP header.
 Flow = tuple[int, tuple[Any, ...], list[tuple[int, int, bytes]], bytes, int]
@@ -58,6 +60,7 @@ def pace(sockets: Sequence[socket.socket], job: Job, sleep: Callable[[float], No
                 sleep(due_s - now_s - spin_s)
         if alone and (stall_s := now_s - max(due_s, last_s)) > _STALL_S:
             start_s += stall_s
+            spin_s = 0.0  # others want this core, and a task that spins is soon made to wait for them again
         last_s = now_s
         sent_s.append(now_s)
         try:
@@ -98,7 +101,19 @@ def _serve(parent: socket.socket) -> None:
         parent.sendall(len(reply).to_bytes(4, "big") + reply)
 
 
+def _ask_for_prompt_wakeups() -> None:
+    """Neither request needs a privilege, and a refusal only costs precision."""
+    libc = ctypes.CDLL(None)
+    # By default the kernel may end a sleep 50 µs late to save power.
+    libc.prctl(_PR_SET_TIMERSLACK, *map(ctypes.c_ulong, (1000, 0, 0, 0)))
+    # From Linux 6.12, a task with a short time slice takes a busy core as it wakes. Its share stays the same.
+    number = _SCHED_SETATTR.get(os.uname().machine)
+    if number and sys.maxsize > 2**32 and os.sched_getscheduler(0) == os.SCHED_OTHER:
+        attributes = struct.pack("=IIQiIQQQ", 48, os.SCHED_OTHER, 0, os.nice(0), 0, _SLICE_NS, 0, 0)
+        libc.syscall(ctypes.c_long(number), ctypes.c_long(0), attributes, ctypes.c_long(0))
+
+
 if __name__ == "__main__":
-    if sys.platform == "linux":  # by default the kernel may end a sleep 50 µs late to save power
-        ctypes.CDLL(None).prctl(_PR_SET_TIMERSLACK, *map(ctypes.c_ulong, (1000, 0, 0, 0)))
+    if sys.platform == "linux":
+        _ask_for_prompt_wakeups()
     _serve(socket.socket(fileno=0))

@@ -1,10 +1,13 @@
 import socket
+import types
+from array import array
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from probing._udp import pace
 from probing._udp.channel import ListeningChannel
 from probing._udp.clock import SteadyClock
 from probing._udp.header import PING, PONG, PROBE, Header, parse_header
@@ -61,3 +64,24 @@ def test_duplicates_stragglers_and_wild_sequence_numbers():
     np.testing.assert_array_equal(channel.arrivals(0, 4), [2, np.nan, 1, np.nan])
     assert channel.has_all(0, 2)
     assert not channel.has_all(0, 3)
+
+
+def test_a_lone_sender_stops_spinning_after_a_stall(monkeypatch):
+    now_s, spun = 0.0, [0]
+
+    def clock():
+        nonlocal now_s
+        now_s += 1e-6
+        spun[-1] += 1
+        return now_s
+
+    def sleep(duration_s):
+        nonlocal now_s
+        now_s += duration_s + 0.004 * (len(spun) == 4)
+
+    monkeypatch.setattr(pace, "time", types.SimpleNamespace(monotonic=clock))
+    sock = types.SimpleNamespace(sendto=lambda *_: spun.append(0))
+    columns = array("H", [0] * 6), array("d", np.arange(6) / 1000), array("H", [100] * 6), bytes(6)
+    sent_s, _ = pace.pace([sock], ([(0, (), [], b"", 28)], 0.0, True, *map(bytes, columns)), sleep)
+    assert np.diff(array("d", sent_s)) == pytest.approx([1e-3, 1e-3, 4.8e-3, 1e-3, 1e-3], abs=1e-5)
+    assert min(spun[1:3]) > 100 and max(spun[4:]) < 5
