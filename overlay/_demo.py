@@ -104,22 +104,16 @@ async def _measure(network: str, scenario: Scenario, me: str, *, tree: bool) -> 
     if network == "simulated":
         simulator = scenario.simulator(me=me)
         first = await survey(simulator, peers, direction=direction)
-        last = await plan_tree(simulator, peers, known=_sound(first)) if tree else first
+        last = await plan_tree(simulator, peers, known=first) if tree else first
     else:
         with open_testbed(scenario) as bed:
             await _in_thread(bed.serve_all, peers)
             first = await _command(bed, me, "topology", *peers, "--direction", direction)
-            _sound(first).save(bed.folder / _SAVED)
             last = await _command(bed, me, "tree", *peers, "--load", bed.folder / _SAVED) if tree else first
     if tree:
         last.probe_bytes += first.probe_bytes
         last.elapsed_s += first.elapsed_s
     return last
-
-
-def _sound(found: Topology) -> Topology:
-    """Nothing, if the machine was too busy to fill a path: a plan would take that "at least" for its rate."""
-    return Topology() if any(path.lower_bound for path in found.paths) else found
 
 
 async def _command(bed: Testbed, host: str, *args: object) -> Topology:

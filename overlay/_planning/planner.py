@@ -72,6 +72,8 @@ def _fresh(known: Topology, hosts: set[str], oldest: float) -> Topology:
     stale = [path.flow for path in known.paths if (path.measured_at or 0.0) <= oldest]
     # A path that failed is tried again: the peer may be back.
     stale += [path.flow for path in known.paths if path.rate_bps() is None and not path.available_high_bps]
+    # A sender that was too busy to fill a path says little of its rate.
+    stale += [path.flow for path in known.paths if path.lower_bound]
     fresh.remove_flows([*stale, *(flow for flow in fresh.flows if not hosts.issuperset(flow))])
     for path in fresh.paths:
         if path.method == GLANCE:

@@ -4,6 +4,7 @@ import math
 import pytest
 
 from overlay._planning import plan_tree
+from overlay._survey import survey
 from overlay.testbed import CrossTraffic, Link, Scenario, scenarios
 from probing._errors import HostError
 from selection import Path, Topology, UsageError, pick_tree
@@ -112,6 +113,16 @@ async def test_fresh_results_are_reused_and_stale_ones_are_not():
     assert again.rounds < 0.7 * stale.rounds
     assert set(pick_tree(second).predicted_bps) == set(second.peers) == set(peers[1:])
     assert first.dumps() == saved
+
+
+async def test_a_path_that_a_busy_sender_could_not_fill_is_measured_again():
+    scenario = from_self(scenarios.overlay())
+    known = await survey(scenario.simulator(), ["B", "C"], direction="up")
+    for peer, rate_bps in (("B", 24e6), ("C", 19e6)):
+        thinned = {"capacity_bps": rate_bps, "available_bps": rate_bps, "lower_bound": True}
+        known.add_path(dataclasses.replace(known.path("self", peer), **thinned))
+    choice = pick_tree(await plan_tree(scenario.simulator(), ["B", "C"], known=known))
+    assert choice.predicted_bps == pytest.approx({"B": 30e6, "C": 20e6}, rel=0.1)
 
 
 async def test_a_rate_seen_in_a_transfer_stands():
