@@ -47,8 +47,21 @@ def read_text(path: StrPath, limit_bytes: int) -> str:
     return decode_text(read_bytes(path, limit_bytes), os.fspath(path))
 
 
+def check_writable(*paths: StrPath | None) -> None:
+    """Also for files that could otherwise fail only after a long survey or transfer."""
+    for name in (os.fspath(path) for path in paths if path):
+        folder = os.path.dirname(name) or "."
+        if os.path.exists(name) and not os.path.isfile(name):  # an atomic write would replace a device
+            raise FileError(f"cannot write {name}: it is not a regular file")
+        if not os.path.isdir(folder):
+            raise FileError(f"cannot write {name}: there is no folder {folder}")
+        if not os.access(folder, os.W_OK | os.X_OK):
+            raise FileError(f"cannot write {name}: its folder is read-only")
+
+
 def write_atomically(path: StrPath, data: bytes) -> None:
     """Afterwards, even after a crash, `path` holds all of `data` or whatever it held before."""
+    check_writable(path)
     target = Path(path)
     scratch = target.parent / f".tightlink-{secrets.token_hex(6)}.tmp"
     try:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 from urllib.parse import urlsplit
 
 from _tightlink.errors import TightlinkError, UsageError
+from _tightlink.files import check_writable
 from _tightlink.text import format_rate, printable
 from overlay._cli import options, output
 
@@ -61,7 +62,7 @@ async def run(args: argparse.Namespace) -> int:
     from selection import Topology
 
     wanted = _read_sources(args)
-    options.check_writable(args.save)
+    check_writable(args.save)
     known = Topology.load(args.load) if args.load else Topology()
     if args.probe:
         known.merge(await _probe(wanted, args.key_file))
@@ -105,7 +106,7 @@ def _read_sources(args: argparse.Namespace) -> "MirrorList":
     if not lists and not args.urls:
         raise UsageError("give the file's URLs, --mirrors FILE or --metalink FILE")
     return dataclasses.replace(
-        lists[0] if lists else MirrorList(()),
+        max(lists, key=lambda listed: listed.verifiable, default=MirrorList(())),
         urls=(*args.urls, *(url for listed in lists for url in listed.urls)),
         notes=tuple(note for listed in lists for note in listed.notes),
     )

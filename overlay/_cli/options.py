@@ -6,8 +6,6 @@ import os
 import re
 from collections.abc import Callable
 
-from _tightlink.errors import FileError
-
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
 
 
@@ -31,18 +29,6 @@ def add_direction(parser: argparse.ArgumentParser) -> None:
         default="down",
         help="down is towards this host (default: down)",
     )
-
-
-def check_writable(*names: str | None) -> None:
-    """Fails now for files that could otherwise fail only after a long survey or transfer."""
-    for name in filter(None, names):
-        folder = os.path.dirname(name) or "."
-        if os.path.exists(name) and not os.path.isfile(name):  # an atomic write would replace a device
-            raise FileError(f"cannot write {name}: it is not a regular file")
-        if not os.path.isdir(folder):
-            raise FileError(f"cannot write {name}: there is no folder {folder}")
-        if not os.access(folder, os.W_OK | os.X_OK):
-            raise FileError(f"cannot write {name}: its folder is read-only")
 
 
 def file_name(text: str) -> str:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
 from _tightlink.errors import PeerError, UsageError
+from _tightlink.files import check_writable
 from _tightlink.text import format_rate, printable
 from overlay._cli import options, output
 
@@ -47,7 +48,7 @@ async def run(args: argparse.Namespace) -> int:
     if args.key_file is None:
         raise UsageError("only members may send; give the overlay's key with --key-file")
     SourceFile(args.file).close()  # a misspelt name should not wait for the network
-    options.check_writable(args.save)
+    check_writable(args.save)
     known = Topology.load(args.load) if args.load else None
     # It listens so that members behind NAT can call back.
     async with open_peer(key_file=args.key_file, listen=":0") as me:

@@ -5,6 +5,7 @@ from collections.abc import Collection
 from typing import TYPE_CHECKING
 
 from _tightlink.errors import UsageError
+from _tightlink.files import check_writable
 from overlay._cli import options
 from overlay._cli.output import print_json, print_text, say
 
@@ -40,7 +41,7 @@ def start(args: argparse.Namespace) -> "Topology":
         raise UsageError("name at least one peer, or a saved topology with --load")
     if args.plot:
         check_plot(args.plot)
-    options.check_writable(args.save, args.plot)
+    check_writable(args.save, args.plot)
     return Topology.load(args.load) if args.load else Topology()
 
 

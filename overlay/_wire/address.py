@@ -20,6 +20,8 @@ class Address(NamedTuple):
 
 def parse_address(text: str, *, listening: bool = False) -> Address:
     """An address to listen on may leave out the host (every address) and may have port 0 (any free port)."""
+    if "://" in text:
+        raise UsageError("a peer is not a URL; write HOST or HOST:PORT")
     host, port = _split(text.strip())
     if not host and not listening:
         raise UsageError(f"{text!r} names no host; write HOST or HOST:PORT")
@@ -34,17 +36,17 @@ def parse_address(text: str, *, listening: bool = False) -> Address:
 
 
 def check_peers(peers: Iterable[str]) -> list[str]:
-    """The names without repeats, once each is known to be an address."""
+    """The first spelling of each address, once all the names are known to be addresses."""
     if isinstance(peers, str):
         raise UsageError(f"expected a list of peers, not the one string {peers!r}")
-    names = list(peers)
-    for name in names:
+    names: dict[Address, str] = {}
+    for name in peers:
         if not isinstance(name, str):
             raise UsageError(f"a peer is a string such as 'HOST:PORT', not {name!r}")
         if name == SELF:
             raise UsageError(f"{SELF!r} stands for this host; for a host of that name write {SELF}:PORT")
-        parse_address(name)
-    return list(dict.fromkeys(names))
+        names.setdefault(parse_address(name), name)
+    return list(names.values())
 
 
 def _split(text: str) -> tuple[str, str | None]:

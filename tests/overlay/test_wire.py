@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import overlay
 from overlay._hosting.schedule import Schedule
-from overlay._wire.address import Address, parse_address
+from overlay._wire.address import Address, check_peers, parse_address
 from overlay._wire.frames import MAX_DEPTH, MAX_LIST, Message, ProtocolError, decode_body, encode_frame
 from overlay._wire.keys import read_key
 from overlay._wire.tls import Identity
@@ -130,3 +130,7 @@ def test_a_key_given_as_its_file_name_is_not_quoted():
     with pytest.raises(overlay.FileError) as caught:
         read_key(f"tightlink-key-1:{DIGITS}")
     assert DIGITS[:16] not in str(caught.value)
+
+
+def test_two_spellings_of_an_address_are_one_peer():
+    assert check_peers(["a", "b", "a:27182", "a:1", "[::1]", "::1"]) == ["a", "b", "a:1", "[::1]"]
