@@ -105,7 +105,7 @@ class Job:
                 self._warnings.append("the file has changed since the partial download; starting again")
             await partial.start_afresh(identity)
         if version.complete and not partial.done:
-            await partial.write(0, version.head, holders[0].url)
+            await partial.write(0, [version.head], holders[0].url)
 
     def _validators(self) -> dict[str, str]:
         holders = [mirror for mirror in self._mirrors if mirror.sample == self._version and mirror.validator]

@@ -6,7 +6,7 @@ import fcntl
 import json
 import os
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,6 +19,7 @@ from overlay._download.spans import Spans
 _FORMAT = "tightlink-download"
 _VERSION = 1
 _STATE_LIMIT_BYTES = 16_000_000
+_MOST_CHUNKS = 1024  # IOV_MAX
 
 
 @dataclass(frozen=True)
@@ -139,16 +140,18 @@ class Partial:
             await trio.to_thread.run_sync(empty)
         self.identity = identity
 
-    async def write(self, offset: int, data: bytes, url: str) -> None:
+    async def write(self, offset: int, chunks: Sequence[bytes], url: str) -> None:
+        size = sum(map(len, chunks))
+
         def write_all() -> None:
-            written = 0
-            while written < len(data):
-                written += os.pwrite(self._fd, memoryview(data)[written:], offset + written)
+            written = os.pwritev(self._fd, chunks[:_MOST_CHUNKS], offset)
+            while written < size:
+                written += os.pwritev(self._fd, [b"".join(chunks)[written:]], offset + written)
 
         with self._reporting():
             await trio.to_thread.run_sync(write_all)
-        self.done.add(offset, offset + len(data))
-        self.supplied[url].add(offset, offset + len(data))
+        self.done.add(offset, offset + size)
+        self.supplied[url].add(offset, offset + size)
 
     def read(self, offset: int, size: int) -> bytes:
         """Blocks, so call it in a thread."""

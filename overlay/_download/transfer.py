@@ -38,12 +38,12 @@ class _Writer:
             await self.flush()
 
     async def flush(self) -> None:
-        data, offset = b"".join(self._chunks), self.offset
+        chunks, size, offset = self._chunks, self._size, self.offset
         self._chunks, self._size, self._since_s = [], 0, trio.current_time()
-        self.offset += len(data)
-        if data:
+        self.offset += size
+        if size:
             with trio.CancelScope(shield=True):  # the schedule already counts these bytes as fetched
-                await self._partial.write(offset, data, self._url)
+                await self._partial.write(offset, chunks, self._url)
 
 
 def serves(mirror: Mirror, version: Sample) -> bool:

@@ -177,15 +177,15 @@ async def test_an_existing_file_is_replaced_only_when_asked(mirror, out):
 
 
 async def test_a_full_disk_is_named_and_the_download_resumes(mirror, out, monkeypatch):
-    sources, pwrite = [await mirror(DATA) for _ in range(3)], os.pwrite
+    sources = [await mirror(DATA) for _ in range(3)]
 
-    def write_until_full(fd, data, offset):
+    def write_until_full(fd, chunks, offset):
         if offset >= 600_000:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-        return pwrite(fd, data[: 600_000 - offset], offset)
+        return os.pwrite(fd, b"".join(chunks)[: 600_000 - offset], offset)
 
     with monkeypatch.context() as patch:
-        patch.setattr(os, "pwrite", write_until_full)
+        patch.setattr(os, "pwritev", write_until_full)
         with pytest.raises(FileError, match="No space left"):
             await download([source.url for source in sources], out)
     assert not out.exists()
