@@ -240,4 +240,4 @@ if __name__ == "__main__":
         "planning": planning,
         "timing": timing,
     }
-    report.main("choices.md", parts, parser)
+    report.main("choices.md", parts, parser, timed=["timing"])

@@ -227,4 +227,5 @@ if __name__ == "__main__":
     )
     parser.add_argument("--first-seed", type=int, default=1000)
     parts = [torrent, moves, steady, simulated_moves, simulated_steady, loop, start]
-    report.main("embedding.md", {part.__name__.replace("_", "-"): part for part in parts}, parser)
+    named = {part.__name__.replace("_", "-"): part for part in parts}
+    report.main("embedding.md", named, parser, timed=[name for name in named if "simulated" not in name])

@@ -171,4 +171,4 @@ if __name__ == "__main__":
         "paced": simulated(papers_cartouche.paced),
         "prefix-kernel": papers_cartouche.prefix_kernel,
     }
-    main("papers.md", parts, parser)
+    main("papers.md", parts, parser, timed=["prefix-kernel"])

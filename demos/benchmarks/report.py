@@ -2,7 +2,7 @@
 
 import argparse
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 
 from _tightlink.files import write_atomically
@@ -25,8 +25,14 @@ def verdict(met: bool) -> str:
     return "met" if met else "**missed**"
 
 
-def main(page: str, parts: Mapping[str, Part], parser: argparse.ArgumentParser) -> None:
-    """Run the chosen parts, each of which returns Markdown.
+def main(
+    page: str,
+    parts: Mapping[str, Part],
+    parser: argparse.ArgumentParser,
+    *,
+    timed: Collection[str] | None = None,
+) -> None:
+    """Run the chosen parts, each of which returns Markdown. The `timed` ones, by default all, run in real time.
 
     With --write, each result replaces what stands between `<!-- NAME -->` and `<!-- /NAME -->` in the page.
     """
@@ -37,7 +43,7 @@ def main(page: str, parts: Mapping[str, Part], parser: argparse.ArgumentParser) 
         before = processes.ticks()
         result = parts[name](args)
         total, _, stolen = (now - then for now, then in zip(processes.ticks(), before, strict=True))
-        if stolen > _NOTABLE_STEAL * total:
+        if name in (timed or parts) and stolen > _NOTABLE_STEAL * total:
             result += (
                 f"\n\nDuring this run the hypervisor withheld {stolen / total:.0%} of the processor time."
             )

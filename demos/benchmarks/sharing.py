@@ -106,9 +106,10 @@ def main() -> None:
         "simulated": lambda args: trio.run(sharing_simulated.accuracy, args.seed, args.runs or 60),
         "awkward": lambda args: trio.run(sharing_simulated.awkward, args.seed, args.runs or 10),
         "placement": lambda args: trio.run(sharing_simulated.placement, args.seed, args.runs or 8),
-        "growth": lambda args: trio.run(sharing_simulated.growth, args.seed, args.runs or 1),
+        "growth": lambda args: trio.run(sharing_simulated.growth, args.seed, args.runs or 3, False),
+        "dense": lambda args: trio.run(sharing_simulated.growth, args.seed, args.runs or 1, True),
     }
-    report.main("sharing.md", parts, parser)
+    report.main("sharing.md", parts, parser, timed=["trees", "cost"])
 
 
 if __name__ == "__main__":

@@ -118,12 +118,12 @@ async def placement(seed: int, newcomers: int) -> str:
     return f"{table}\n\nRounds grow no faster than log n: {report.verdict(per_log_n[-1] <= per_log_n[0])}."
 
 
-async def growth(first_seed: int, runs: int) -> str:
-    rows, per_n_log_n, recalls = [], [], []
+async def growth(first_seed: int, runs: int, balanced: bool) -> str:
+    rows, per_n_log_n, accuracies = [], [], []
     for count in (20, 50, 100, 200):
         score, rounds, trains, late_rounds, total_bytes = Score(), 0, 0, 0, 0
         for seed in range(first_seed, first_seed + runs):
-            scenario = scenarios.random_tree(seed, count, balanced=True)
+            scenario = scenarios.random_tree(seed, count, balanced=balanced)
             peers = scenario.hosts[1:]
             network = _Counted(scenario, seed)
             known = await survey(network, peers[:-1])
@@ -134,7 +134,7 @@ async def growth(first_seed: int, runs: int) -> str:
             late_rounds += network.inner.rounds
             trains += network.trains
             total_bytes += network.inner.sent_bytes
-        recalls.append(score.recall)
+        accuracies += [score.precision, score.recall]
         scale = count * math.log2(count)
         per_n_log_n.append((rounds / runs / scale, trains / runs / scale))
         rows.append([count, rounds // runs, trains // runs, *(f"{ratio:.2f}" for ratio in per_n_log_n[-1])])
@@ -155,5 +155,5 @@ async def growth(first_seed: int, runs: int) -> str:
     table = report.table([*header, "MB a peer", "Precision", "Recall"], rows)
     return (
         f"{table}\n\nRounds and trains grow no faster than n log n: {report.verdict(met)}. "
-        f"And still find 95% of the pairs: {report.verdict(min(recalls) >= 0.95)}."
+        f"Precision and recall at least 95% at every size: {report.verdict(min(accuracies) >= 0.95)}."
     )

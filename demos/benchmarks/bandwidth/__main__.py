@@ -24,4 +24,4 @@ parts = {
     "hosts": simulated.hosts,
     "random-paths": simulated.random_paths,
 }
-report.main("bandwidth.md", parts, parser)
+report.main("bandwidth.md", parts, parser, timed=parts.keys() - {"hosts", "random-paths"})
