@@ -69,6 +69,11 @@ class Model:
                     return rates_bps
         return rates_bps
 
+    def is_idle(self, flow: Flow) -> bool:
+        """Whether its path and the links around it were all found free of cross traffic."""
+        records = [self.paths[flow], *(self.links[members] for members in self.around(frozenset([flow])))]
+        return all(usable_bps(record) > NEAR * (record.capacity_bps or math.inf) for record in records)
+
     def noise_bps(self, flows: Iterable[Flow], duration_s: float) -> float:
         """How far cross traffic on their paths moves what these flows get, when they take all that they can."""
         paths = [self.paths[flow] for flow in flows]

@@ -223,8 +223,10 @@ class Search:
         else:
             self._passed_bps = max(self._passed_bps, delivered_bps(readings, rates_bps))
             clean = all(abs(readings[flow].shortfall) < 0.015 for flow in rates_bps)
+            # A second look is for new combinations, or against cross traffic. A pair on idle paths needs neither.
+            final = len(group) == len(branches) or (len(group) == 2 and all(map(model.is_idle, rates_bps)))
             for branch in group:
-                for _ in range(2 if clean and len(group) == len(branches) else 1):
+                for _ in range(2 if clean and final else 1):
                     self._met[branch.flows].update(other.flows for other in group)
         return True
 
