@@ -66,6 +66,7 @@ class Agent:
         self._release()
         for channel in self._channels.values():
             channel.close()
+        self.operations = {}  # its methods would keep this agent alive until a full garbage collection
 
     async def _ping(self, request: Message) -> Reply:
         return {}

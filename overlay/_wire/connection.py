@@ -120,6 +120,10 @@ class Connection:
         """Return once this side has called `close`."""
         await self._closed.wait()
 
+    def __del__(self) -> None:
+        # An `SSLStream` refers to itself, so OpenSSL's 40 KB would wait for a full garbage collection.
+        vars(self._stream).clear()
+
     def __enter__(self) -> Self:
         return self
 

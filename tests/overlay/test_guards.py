@@ -1,8 +1,10 @@
 """A peer sends bursts on request, so each way to misuse that has a guard here."""
 
+import gc
 import math
 import os
 import socket
+import ssl
 
 import numpy as np
 import pytest
@@ -235,6 +237,24 @@ async def test_a_client_that_leaves_ends_its_train_and_its_turn():
         assert await received(sock, 0.2) == []
         with await connect(node) as other:
             assert (await other.call("turn", ticket=bytes(16), hold_s=1)).flag("granted")
+
+
+async def test_a_client_that_has_left_is_freed_without_the_garbage_collector():
+    def kept():
+        return sum(isinstance(thing, (agent.Agent, ssl.SSLObject)) for thing in gc.get_objects())
+
+    async with server() as node:
+        gc.collect()
+        gc.disable()
+        try:
+            before = kept()
+            for _ in range(10):
+                with await connect(node) as connection:
+                    await connection.call("accept")
+            await trio.sleep(0.2)
+            assert kept() - before < 5
+        finally:
+            gc.enable()
 
 
 @pytest.mark.parametrize("ending", ["runs out", "is given back"])
