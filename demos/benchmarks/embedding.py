@@ -193,10 +193,17 @@ def loop(_: argparse.Namespace) -> str:
     rows = []
     for name, held in holds.items():
         met = "" if name.startswith("nothing") else report.verdict(max(held.step_s, held.late_s) <= _HOLD_S)
-        rows.append([name, f"{held.step_s * 1e3:.1f} ms", f"{held.late_s * 1e3:.1f} ms", met])
+        rows.append([name, *(f"{s * 1e3:.1f} ms" for s in (held.busy_s, held.step_s, held.late_s)), met])
         print(f"{name}: the longest step ran from {held.place}", file=sys.stderr)
     return report.table(
-        ["While running", "Longest task step", "Longest heartbeat delay", "At most 10 ms"], rows
+        [
+            "While running",
+            "Most processor time between beats",
+            "Longest task step",
+            "Longest heartbeat delay",
+            "At most 10 ms",
+        ],
+        rows,
     )
 
 

@@ -22,6 +22,8 @@ class Holds:
     place: str = ""
     #: The longest that a task which sleeps 1 ms at a time was kept waiting beyond that.
     late_s: float = 0.0
+    #: The most processor time that the loop's thread used in one such wait.
+    busy_s: float = 0.0
 
 
 class _Stopwatch(trio.abc.Instrument):
@@ -55,9 +57,10 @@ async def _watch(work: Callable[[], Awaitable[object]]) -> Holds:
 
     async def beat() -> None:
         while True:
-            before_s = time.perf_counter()
+            before_s, used_s = time.perf_counter(), time.thread_time()
             await trio.sleep(_BEAT_S)
             holds.late_s = max(holds.late_s, time.perf_counter() - before_s - _BEAT_S)
+            holds.busy_s = max(holds.busy_s, time.thread_time() - used_s)
 
     stopwatch = _Stopwatch(holds)
     async with trio.open_nursery() as nursery:

@@ -15,6 +15,7 @@ from overlay._wire.address import Address
 from overlay._wire.connection import ID_BYTES, VERSION, Connection, ConnectionLost, Refused
 from overlay._wire.frames import MAX_FRAME_BYTES, ProtocolError
 from overlay._wire.tls import Identity
+from overlay._wire.tls_turns import shake_hands
 
 #: For the name, TCP, TLS and the hello together. It covers SYNs resent after 1 and 3 s.
 HANDSHAKE_TIMEOUT_S = 5.0
@@ -92,7 +93,7 @@ async def _dial_one(target: Address, identity: Identity, my_id: bytes, full_mtu:
             await sock.connect(target)
             stream = trio.SSLStream(trio.SocketStream(sock), identity.client_context, https_compatible=True)
             connection = Connection(stream)
-            await stream.do_handshake()
+            await shake_hands(stream, identity.handshake_turn)
         except OSError as error:
             if error.errno == errno.ECONNREFUSED:
                 reason = f"connection refused on TCP port {target.port}; is `tightlink serve` running there?"
@@ -132,7 +133,7 @@ async def accept(
                 trio.SocketStream(sock), identity.server_context, server_side=True, https_compatible=True
             )
             connection = Connection(stream)
-            await stream.do_handshake()
+            await shake_hands(stream, identity.handshake_turn)
         except (OSError, trio.BrokenResourceError) as error:
             raise ConnectionLost("failed the TLS handshake") from error
         connection.member = bool(stream.getpeercert(binary_form=True))

@@ -10,6 +10,7 @@ import ssl
 import tempfile
 from pathlib import Path
 
+import trio
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
@@ -29,6 +30,7 @@ class Identity:
         self._certificate = _certificate(self._key)
         self.client_context = self._client_context()
         self.server_context = self._server_context()
+        self.handshake_turn = trio.Lock()
 
     def _client_context(self) -> ssl.SSLContext:
         context = _context(ssl.PROTOCOL_TLS_CLIENT)

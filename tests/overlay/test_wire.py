@@ -1,10 +1,12 @@
 import contextlib
 import os
+import ssl
 import stat
 from pathlib import Path
 
 import msgpack
 import pytest
+import trio
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -14,7 +16,7 @@ from overlay._wire.address import Address, check_peers, parse_address
 from overlay._wire.frames import MAX_DEPTH, MAX_LIST, Message, ProtocolError, decode_body, encode_frame
 from overlay._wire.keys import read_key
 from overlay._wire.tls import Identity
-from tests.overlay.loopback import send_fields
+from tests.overlay.loopback import MEMBER, connect, send_fields, server
 
 seeded = settings(derandomize=True, deadline=None)
 scalars = (
@@ -134,3 +136,28 @@ def test_a_key_given_as_its_file_name_is_not_quoted():
 
 def test_two_spellings_of_an_address_are_one_peer():
     assert check_peers(["a", "b", "a:27182", "a:1", "[::1]", "::1"]) == ["a", "b", "a:1", "[::1]"]
+
+
+async def test_handshakes_do_not_pile_up_in_one_pass_of_the_loop(monkeypatch):
+    steps = [0]
+    step = ssl.SSLObject.do_handshake
+
+    def counted(self):
+        steps[-1] += 1
+        step(self)
+
+    class Passes(trio.abc.Instrument):
+        def after_io_wait(self, timeout):
+            steps.append(0)
+
+    monkeypatch.setattr(ssl.SSLObject, "do_handshake", counted)
+    trio.lowlevel.add_instrument(Passes())
+
+    async def visit(node):
+        (await connect(node, MEMBER)).close()
+
+    async with server() as node, trio.open_nursery() as nursery:
+        for _ in range(20):
+            nursery.start_soon(visit, node)
+    assert sum(steps) >= 40
+    assert max(steps) <= 4  # the dialling and the listening side, each perhaps with a step that only sends
