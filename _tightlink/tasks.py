@@ -25,10 +25,12 @@ async def open_nursery() -> AsyncIterator[trio.Nursery]:
         errors = [error for error in group.exceptions if not isinstance(error, trio.Cancelled)]
         if not errors or (errors[1:] and not all(isinstance(error, TightlinkError) for error in errors)):
             raise
-        lone = errors[0]
     else:
         return
-    raise lone  # out here, so that the group does not become its context
+    try:
+        raise errors[0]  # out here, so that the group does not become its context
+    finally:
+        errors.clear()  # or the error and this frame would keep each other, and all the callers' frames, alive
 
 
 async def gather(function: Callable[[_Item], Awaitable[_Result]], items: Iterable[_Item]) -> list[_Result]:

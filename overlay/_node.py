@@ -15,7 +15,7 @@ from overlay._hosting.limits import MEMBER_LIMITS, Ledger, Limits, address_key
 from overlay._hosting.station import Station
 from overlay._wire import handshake
 from overlay._wire.address import Address, parse_address
-from overlay._wire.connection import ID_BYTES, Connection, Refused
+from overlay._wire.connection import ID_BYTES, Connection, ConnectionLost, Refused
 from overlay._wire.frames import Message, ProtocolError
 from overlay._wire.tls import Identity
 
@@ -96,8 +96,9 @@ class Node:
     ) -> Mapping[str, object] | None:
         op = request.text("op")
         if op in agent.operations:
+            reply = None
             async with open_nursery() as nursery:
-                nursery.start_soon(connection.wait_readable)  # raises if the client leaves, ending its train
+                nursery.start_soon(_cancel_if_gone, connection, nursery.cancel_scope)
                 reply = await agent.handle(request)
                 nursery.cancel_scope.cancel()
             return reply
@@ -106,6 +107,14 @@ class Node:
         if op not in self.handlers:
             raise Refused("op", "does not offer that")
         return await self.handlers[op](connection, request)
+
+
+async def _cancel_if_gone(connection: Connection, request: trio.CancelScope) -> None:
+    """A client that leaves ends its train. Raising would too, but ties the frames into a cycle that outlives it."""
+    try:
+        await connection.wait_readable()
+    except ConnectionLost:
+        request.cancel()
 
 
 @asynccontextmanager

@@ -189,22 +189,18 @@ def loop(_: argparse.Namespace) -> str:
     scenario = scenarios.random_tree(0, 8)
     with open_testbed(scenario) as bed:
         bed.serve_all(scenario.hosts[1:])
-        holds = bed.call("hub", measure_holds, str(bed.key_file), scenario.hosts[1:])
+        runs = [bed.call("hub", measure_holds, str(bed.key_file), scenario.hosts[1:]) for _ in range(5)]
     rows = []
-    for name, held in holds.items():
-        met = "" if name.startswith("nothing") else report.verdict(max(held.step_s, held.late_s) <= _HOLD_S)
-        rows.append([name, *(f"{s * 1e3:.1f} ms" for s in (held.busy_s, held.step_s, held.late_s)), met])
-        print(f"{name}: the longest step ran from {held.place}", file=sys.stderr)
-    return report.table(
-        [
-            "While running",
-            "Most processor time between beats",
-            "Longest task step",
-            "Longest heartbeat delay",
-            "At most 10 ms",
-        ],
-        rows,
-    )
+    for name in runs[0]:
+        holds = [run[name] for run in runs]
+        longest = max(holds, key=lambda held: held.step_s)
+        print(f"{name}: the longest step ran from {longest.place}", file=sys.stderr)
+        times_s = max(held.busy_s for held in holds), longest.step_s, max(held.late_s for held in holds)
+        within = sum(max(held.step_s, held.late_s) <= _HOLD_S for held in holds)
+        met = "" if name.startswith("nothing") else report.verdict(within == len(holds))
+        rows.append([name, *(f"{s * 1e3:.1f} ms" for s in times_s), f"{within} of {len(holds)}", met])
+    header = ["While running", "Processor time", "Task step", "Heartbeat delay", "Runs within 10 ms", ""]
+    return report.table(header, rows)
 
 
 def start(_: argparse.Namespace) -> str:

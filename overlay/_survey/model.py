@@ -71,7 +71,7 @@ class Model:
 
     def is_idle(self, flow: Flow) -> bool:
         """Whether its path and the links around it were all found free of cross traffic."""
-        records = [self.paths[flow], *(self.links[members] for members in self.around(frozenset([flow])))]
+        records = map(self.record, [frozenset([flow]), *self.around(frozenset([flow]))])
         return all(usable_bps(record) > NEAR * (record.capacity_bps or math.inf) for record in records)
 
     def noise_bps(self, flows: Iterable[Flow], duration_s: float) -> float:
