@@ -2,7 +2,6 @@
 
 import socket
 import time
-from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,31 +41,24 @@ class Client:
 
 
 class Agent:
+    #: Each is the method of that name. A table of bound methods would keep the agent alive in a cycle.
+    operations = frozenset(["ping", "accept", "dial", "turn", "yield", "send", "collect"])
+
     def __init__(self, station: Station, client: Client) -> None:
         self._station = station
         self._client = client
         self._channels: dict[bytes, Channel] = {}
         self._ticket = b""
         self._lease_s: tuple[float, float] | None = None  # start and end of what is not yet charged
-        self.operations: dict[str, Callable[[Message], Awaitable[Reply]]] = {
-            "ping": self._ping,
-            "accept": self._accept,
-            "dial": self._dial,
-            "turn": self._turn,
-            "yield": self._yield,
-            "send": self._send,
-            "collect": self._collect,
-        }
 
     async def handle(self, request: Message) -> Reply:
-        reply = await self.operations[request.text("op")](request)
+        reply = await getattr(self, "_" + request.text("op"))(request)
         return {**reply, "clock_s": time.monotonic()}
 
     def close(self) -> None:
         self._release()
         for channel in self._channels.values():
             channel.close()
-        self.operations = {}  # its methods would keep this agent alive until a full garbage collection
 
     async def _ping(self, request: Message) -> Reply:
         return {}
