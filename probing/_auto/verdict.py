@@ -8,7 +8,7 @@ from _tightlink.text import format_rate
 from probing._auto.fit import Fit
 from probing._auto.search import Search, start_search
 from probing._budget import Meter
-from probing._capacity import measure_capacity
+from probing._capacity import LARGEST_BUCKET_BYTES, measure_capacity
 from probing._estimate import PathEstimate
 from probing._gaps import lowest_mode
 from probing._seam import Network
@@ -114,7 +114,8 @@ def _without_fit(search: Search) -> PathEstimate:
     """No probe met a queue."""
     capacity, rate_limit_bps = search.capacity, search.meter.budget.rate_bps
     # The longest round is the least likely to have lived on a shaper's bucket.
-    passed_bps = max(search.rounds, key=lambda each: each.free_bytes).passed_bps if search.rounds else 0.0
+    longest = max(search.rounds, key=lambda each: each.free_bytes, default=None)
+    passed_bps, free_bytes = (longest.passed_bps, longest.free_bytes) if longest else (0.0, 0)
     if capacity.held:
         return PathEstimate(
             method="auto",
@@ -138,7 +139,13 @@ def _without_fit(search: Search) -> PathEstimate:
             ),
         )
     capped = passed_bps > 0.9 * rate_limit_bps
-    if search.failures or not (capacity.lower_bound or capped):
+    # A busy host can slow a burst as a link would. Then more than any bucket holds passes at that rate, unqueued.
+    outran = (
+        passed_bps > 0.9 * search.narrow_bps
+        and free_bytes > LARGEST_BUCKET_BYTES
+        and not capacity.bucket_bytes
+    )
+    if search.failures or not (capacity.lower_bound or capped or outran):
         reason = search.failures[-1] if search.failures else "the budget ran out before a queue formed"
         return PathEstimate(
             method="auto",

@@ -185,6 +185,17 @@ async def test_path_faster_than_the_host():
     assert estimate.available_bps == pytest.approx(400e6, rel=0.05)
 
 
+async def test_a_host_that_slows_the_bursts_alone_does_not_hide_a_fast_path():
+    def slow_bursts(arrivals):
+        stretch = 1.0 if arrivals.train.offset_s.any() else 1.1
+        first_s = arrivals.arrived_s[0]
+        return replace(arrivals, arrived_s=first_s + stretch * (arrivals.arrived_s - first_s))
+
+    estimate = await measure([Link(10e9)], QUICK, change=slow_bursts, source=HostClock(max_rate_bps=400e6))
+    assert estimate.lower_bound
+    assert 300e6 < estimate.available_bps <= 400e6
+
+
 async def test_rate_limit_is_kept_and_gives_a_lower_bound():
     network = Altered([LOADED])
     estimate = await measure_path(network, "source", "target", budget=Budget(rate_bps=10e6))
