@@ -1,5 +1,5 @@
 """`python -m overlay` is the `tightlink` command."""
 
-from overlay._cli import main
+from tightlink._cli import main
 
 raise SystemExit(main())

@@ -2,9 +2,9 @@
 
 from overlay._bridge import Block
 from overlay._members import Member
-from overlay._monitor import Monitor
 from overlay._peer import Peer
 from selection import ServerChoice, Topology
+from selection._internal import Monitor
 
 
 class PeerFacade:

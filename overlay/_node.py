@@ -10,9 +10,9 @@ import trio
 from _tightlink.errors import PeerError
 from _tightlink.tasks import open_nursery
 from overlay._hosting.agent import Agent, Client
-from overlay._hosting.door import Lobby, accept_for_ever, open_listeners
+from overlay._hosting.endpoint import Endpoint
 from overlay._hosting.limits import MEMBER_LIMITS, Ledger, Limits, address_key
-from overlay._hosting.station import Station
+from overlay._hosting.listeners import PendingHandshakes, accept_for_ever, open_listeners
 from overlay._wire import handshake
 from overlay._wire.address import Address, parse_address
 from overlay._wire.connection import ID_BYTES, Connection, ConnectionLost, Refused
@@ -33,7 +33,7 @@ class Node:
         self.nursery = nursery
         self.identity = identity
         self.id = secrets.token_bytes(ID_BYTES)
-        self.station = Station(nursery)
+        self.endpoint = Endpoint(nursery)
         #: Where it listens. An empty host is every address.
         self.address: Address | None = None
         self.handlers: dict[str, Handler] = {}
@@ -41,7 +41,7 @@ class Node:
         self.connect: Callable[[str], Awaitable[Connection]] = self.dial
         self._members = Ledger(member_limits)
         self._guests = Ledger(guest_limits) if guest_limits else None
-        self._lobby = Lobby()
+        self._handshakes = PendingHandshakes()
 
     async def dial(self, peer: str | Address, *, full_mtu: bool = False) -> Connection:
         address = parse_address(peer) if isinstance(peer, str) else peer
@@ -56,7 +56,7 @@ class Node:
     async def _admit(self, sock: trio.socket.SocketType, ip: str) -> None:
         address = address_key(ip)
         with ExitStack() as stack:
-            with self._lobby.seat(address):
+            with self._handshakes.seat(address):
                 connection = await handshake.accept(
                     sock,
                     self.identity,
@@ -70,7 +70,7 @@ class Node:
     async def serve_connection(self, connection: Connection) -> None:
         """Answer requests until the other side leaves, idles or breaks the protocol. Then close it."""
         ledger = self._ledger(connection.member)
-        agent = Agent(self.station, Client(address_key(connection.remote_ip), connection.member, ledger))
+        agent = Agent(self.endpoint, Client(address_key(connection.remote_ip), connection.member, ledger))
         with connection, closing(agent), suppress(PeerError, trio.TooSlowError):
             while True:
                 with trio.fail_after(ledger.limits.idle_s):
@@ -134,11 +134,11 @@ async def open_node(
                 node = Node(nursery, identity, guest_limits, member_limits)
                 for tcp, udp in await open_listeners(listen) if listen else []:
                     sockets.enter_context(tcp)
-                    node.station.listen(udp)
+                    node.endpoint.listen(udp)
                     node.address = listen and Address(listen.host, tcp.getsockname()[1])
                     nursery.start_soon(accept_for_ever, tcp, node._admit)
                 yield node
                 nursery.cancel_scope.cancel()
     finally:
         if node:
-            await node.station.aclose()
+            await node.endpoint.aclose()

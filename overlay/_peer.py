@@ -10,22 +10,16 @@ from _tightlink.errors import UsageError
 from _tightlink.files import StrPath
 from overlay._hosting.limits import MEMBER_LIMITS, Limits
 from overlay._members import Discovery, Member, Membership
-from overlay._monitor import Monitor, open_monitor
 from overlay._network import open_network
 from overlay._node import Node, open_node
-from overlay._planning import plan_tree
 from overlay._relay import MAX_FILE_BYTES, Delivery, IncomingStream, OutgoingStream, Receiver, ReceiverStatus
 from overlay._relay.sender import Sender
-from overlay._survey import survey
 from overlay._wire.address import check_peers, parse_address
 from overlay._wire.keys import read_key
-from probing._budget import Budget
-from probing._cartouche import SegmentEstimate, measure_segment
-from probing._estimate import PathEstimate
-from probing._measure import QUICK, measure_path, usual_budget
-from probing._seam import Network
+from probing import Budget, Network, PathEstimate, SegmentEstimate, measure_path, measure_segment
+from probing._internal import QUICK, SELF, By, usual_budget
 from selection import Topology
-from selection._model import SELF, By
+from selection._internal import Monitor, open_monitor, plan_tree, survey
 
 Direction = Literal["down", "up"]
 
@@ -112,7 +106,9 @@ class Peer:
         After the survey, probes average at most `budget_bps`: by default 1.5% of the capacity that the paths
         have together. `seed` fixes how near-ties are broken.
         """
-        return open_monitor(self.network, peers, k=k, budget_bps=budget_bps, known=known, seed=seed)
+        return open_monitor(
+            self.network, peers, k=k, budget_bps=budget_bps, known=known, seed=seed, check_peers=check_peers
+        )
 
     async def plan_tree(
         self,

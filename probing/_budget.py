@@ -8,7 +8,7 @@ import numpy as np
 import numpy.ma  # or the first median would import it, and hold the event loop for 15 ms
 
 from _tightlink.errors import TightlinkError, UsageError
-from probing._seam import Arrivals, Network, Route, Train
+from probing._network import Arrivals, Network, Route, Train
 
 
 class BudgetError(TightlinkError):

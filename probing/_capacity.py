@@ -14,7 +14,7 @@ import numpy as np
 from probing._budget import Meter
 from probing._delivery import Delivery, UnusableRound, deliver, steady_rate
 from probing._gaps import gap_rates, strongest_mode, two_sizes
-from probing._seam import MAX_ROUND_PACKETS, Floats, Network, Train
+from probing._network import MAX_ROUND_PACKETS, Floats, Network, Train
 
 #: Until a path has shown its rate, the time budget is planned for one as slow as this.
 SLOWEST_BPS = 1e6

@@ -6,7 +6,7 @@ import numpy as np
 
 from _tightlink.errors import TightlinkError
 from probing._budget import Meter
-from probing._seam import Arrivals, Floats, Ints, Train
+from probing._network import Arrivals, Floats, Ints, Train
 
 
 class UnusableRound(TightlinkError):

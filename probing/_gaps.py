@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from probing._delivery import Delivery
-from probing._seam import MIN_PACKET_BYTES, Floats, Ints
+from probing._network import MIN_PACKET_BYTES, Floats, Ints
 
 #: Gaps within this factor of a rate count for it. A shaper's timers scatter them by about so much.
 _WIDTH = 1.04

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from probing._seam import MAX_ROUND_PACKETS, MIN_PACKET_BYTES, Arrivals, Floats, Ints, Route, Train
+from probing._network import MAX_ROUND_PACKETS, MIN_PACKET_BYTES, Arrivals, Floats, Ints, Route, Train
 
 Flow = tuple[str, str]
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from probing._seam import Arrivals
+from probing._network import Arrivals
 
 #: Cross traffic is taken to be packets of this size, which carry most of the Internet's bytes.
 PACKET_BITS = 12_000

@@ -9,7 +9,7 @@ from probing import _papers
 from probing._auto.verdict import auto
 from probing._budget import DEFAULT, QUICK, Budget, BudgetError, Meter
 from probing._estimate import PathEstimate
-from probing._seam import Network
+from probing._network import Network
 
 __all__ = ["DEFAULT", "METHODS", "QUICK", "measure_path", "usual_budget"]
 

@@ -5,8 +5,8 @@ It needs no network. Build a `Topology` from your own measurements, load a saved
 """
 
 from _tightlink.errors import FileError, TightlinkError, UsageError
+from probing._internal import Bottleneck, Flow, Path
 from selection._consistency import Contradiction
-from selection._model import Bottleneck, Flow, Path
 from selection._servers import ServerChoice, pick_servers
 from selection._topology import Topology
 from selection._tree import TreeChoice, pick_tree

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from _tightlink.text import format_rate, printable
-from selection._model import NEAR, Bottleneck, Flow, Path, common_end, usable_bps
+from probing._internal import NEAR, Bottleneck, Flow, Path, common_end, usable_bps
 from selection._text import list_names
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from _tightlink.errors import FileError, UsageError
 from _tightlink.files import decode_text
 from _tightlink.text import printable
-from selection._model import Bottleneck, Path, check_number
+from probing._internal import Bottleneck, Path, check_number
 
 if TYPE_CHECKING:
     from selection._topology import Topology

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import networkx as nx
 
 from _tightlink.text import printable
-from selection._model import Bottleneck, Flow, Path, common_end
+from probing._internal import Bottleneck, Flow, Path, common_end
 from selection._views import describe_rates, link_label
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ from matplotlib.patches import FancyBboxPatch, PathPatch
 from matplotlib.path import Path as Curve
 
 from _tightlink.text import format_rate, printable
-from selection._model import Bottleneck
+from probing._internal import Bottleneck
 from selection._views import Branch, View, describe_rates, notes, views
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ from typing import Any
 
 from _tightlink.errors import UsageError
 from _tightlink.text import format_rate, printable
-from selection._model import SELF, By, check_count
+from probing._internal import SELF, By, check_count
 from selection._sharing import Limits
 from selection._text import list_names
 from selection._topology import Topology

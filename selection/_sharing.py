@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import compress
 
-from selection._model import Bottleneck, By, Flow, Path, check_by
+from probing._internal import Bottleneck, By, Flow, Path, check_by
 
 
 @dataclass(frozen=True)

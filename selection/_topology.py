@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 from _tightlink.errors import UsageError
 from _tightlink.files import StrPath, read_bytes, write_atomically
 from _tightlink.text import printable
+from probing._internal import SELF, Bottleneck, By, Flow, Path, check_flow
 from selection import _consistency, _format, _views
 from selection._consistency import Contradiction
-from selection._model import SELF, Bottleneck, By, Flow, Path, check_flow
 from selection._sharing import Limits
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from typing import Any
 
 from _tightlink.errors import UsageError
 from _tightlink.text import format_rate, printable
-from selection._model import SELF, By, Flow, check_count, check_number
+from probing._internal import SELF, By, Flow, check_count, check_number
 from selection._text import Row, draw_rows, list_names
 from selection._topology import Topology
 from selection._tree_problem import Problem

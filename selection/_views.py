@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from _tightlink.text import format_rate, printable
-from selection._model import SELF, Bottleneck, End, Flow, Path, common_end
+from probing._internal import SELF, Bottleneck, End, Flow, Path, common_end
 from selection._text import Row, draw_rows, list_names
 
 if TYPE_CHECKING:

@@ -1,66 +1,123 @@
-"""Imports go one way, and the library keeps quiet."""
+"""Imports go down the floors and never in a circle, and the library keeps quiet."""
 
 import ast
+import functools
+import importlib
 import subprocess
 import sys
 from pathlib import Path
 
+import networkx as nx
 import pytest
 
-from overlay._cli import COMMANDS, main
+from tightlink._cli import COMMANDS, main
 
 ROOT = Path(__file__).parents[1]
+FLOORS = ("_tightlink", "probing", "selection", "overlay", "tightlink")
+#: Libraries that would show a piece to be on the wrong floor.
 FORBIDDEN = {
-    "_tightlink": {"overlay", "probing", "selection", "demos"},
-    "probing": {"overlay", "selection", "demos", "networkx", "cryptography", "ssl"},
-    "selection": {"overlay", "probing", "demos", "trio", "socket", "time", "datetime"},
-    "overlay": {"demos", "tests"},
+    "probing": {"networkx", "cryptography", "ssl", "httpx2"},
+    "selection": {"socket", "cryptography", "ssl", "httpx2"},
 }
+#: `python -m overlay` is a released way to run the command.
+UPWARD = {("overlay.__main__", "tightlink._cli")}
 
 
-def nodes(package):
-    for path in sorted((ROOT / package).rglob("*.py")):
-        for node in ast.walk(ast.parse(path.read_text())):
-            yield path.relative_to(ROOT), node
-
-
-def imports(node):
-    if isinstance(node, ast.Import):
-        return [alias.name for alias in node.names]
-    return [node.module or ""] if isinstance(node, ast.ImportFrom) else []
-
-
-@pytest.mark.parametrize("package", FORBIDDEN)
-def test_imports_go_one_way(package):
-    found = [(str(path), name) for path, node in nodes(package) for name in imports(node)]
-    assert found
-    assert [(path, name) for path, name in found if name.partition(".")[0] in FORBIDDEN[package]] == []
-
-
-def test_only_the_command_imports_the_command():
-    users = {
-        path for path, node in nodes("overlay") for name in imports(node) if name.startswith("overlay._cli")
+@functools.cache
+def modules(package):
+    paths = sorted((ROOT / package).rglob("*.py"))
+    names = (".".join(path.relative_to(ROOT).with_suffix("").parts) for path in paths)
+    return {
+        name.removesuffix(".__init__"): ast.parse(path.read_text())
+        for name, path in zip(names, paths, strict=True)
     }
-    assert {str(path) for path in users if "_cli" not in path.parts} == {"overlay/__main__.py"}
 
 
-@pytest.mark.parametrize("package", FORBIDDEN)
-def test_the_library_neither_prints_nor_sets_up_logging_nor_has_globals(package):
+def imports(package):
+    """(importer, imported module), counting imports inside functions and those for type checkers."""
+    ours = {name for floor in FLOORS for name in modules(floor)}
+    for module, tree in modules(package).items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Import):
+                yield from ((module, alias.name) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                for alias in node.names:
+                    submodule = f"{node.module}.{alias.name}"
+                    yield module, submodule if submodule in ours else node.module
+
+
+def top(module):
+    return module.partition(".")[0]
+
+
+@pytest.mark.parametrize("floor", FLOORS)
+def test_imports_go_down(floor):
+    banned = {*FLOORS[FLOORS.index(floor) + 1 :], "benchmarks", "demos", "tests", *FORBIDDEN.get(floor, ())}
+    found = set(imports(floor))
+    assert found
+    assert {(user, used) for user, used in found if top(used) in banned} - UPWARD == set()
+
+
+@pytest.mark.parametrize("floor", FLOORS[2:])
+def test_a_lower_floor_is_used_by_its_public_names_or_its_internal_module(floor):
+    below = FLOORS[1 : FLOORS.index(floor)]
+    private = {(user, used) for user, used in imports(floor) if top(used) in below and "._" in used}
+    assert {(user, used) for user, used in private if used != f"{top(used)}._internal"} == set()
+
+
+@pytest.mark.parametrize("package", ["demos", "benchmarks"])
+@pytest.mark.xfail(reason="some still do")
+def test_examples_and_benchmarks_import_nothing_private(package):
+    ours = {(user, used) for user, used in imports(package) if top(used) in FLOORS}
+    assert {(user, used) for user, used in ours if used.startswith("_") or "._" in used} == set()
+
+
+@pytest.mark.xfail(reason="some remain")
+def test_there_is_no_import_circle():
+    graph = nx.DiGraph(edge for floor in FLOORS for edge in imports(floor))
+    assert [group for group in nx.strongly_connected_components(graph) if len(group) > 1] == []
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["tightlink", "overlay", "probing", "overlay._internal", "selection._internal", "probing._internal"],
+)
+def test_names_that_load_late_are_those_that_type_checkers_see(name):
+    module = importlib.import_module(name)
+    (block,) = (node for node in modules(top(name))[name].body if isinstance(node, ast.If))
+    seen = {}
+    exec(compile(ast.Module(block.body, []), name, "exec"), {}, seen)
+    assert seen
+    assert {each: getattr(module, each) for each in seen} == seen
+    with pytest.raises(AttributeError, match="no_such_name"):
+        module.no_such_name  # noqa: B018
+
+
+@pytest.mark.parametrize("floor", FLOORS)
+def test_the_library_neither_prints_nor_sets_up_logging_nor_has_globals(floor):
     loud = ("print", "logging.basicConfig", "warnings.warn")
     faults = [
-        f"{path}:{node.lineno}"
-        for path, node in nodes(package)
+        f"{module}:{node.lineno}"
+        for module, tree in modules(floor).items()
+        if not {"_cli", "testbed"} & set(module.split("."))  # the testbed's children answer by printing
+        for node in ast.walk(tree)
         if isinstance(node, ast.Global) or (isinstance(node, ast.Call) and ast.unparse(node.func) in loud)
-        if not {"_cli", "testbed"}
-        & set(path.parts)  # the testbed's child processes answer on standard output
     ]
     assert faults == []
 
 
+def loaded_by(code):
+    argv = [sys.executable, "-c", f"import sys; {code}; print(*sys.modules)"]
+    return set(subprocess.check_output(argv, text=True).split())
+
+
 def test_help_loads_no_heavy_library():
-    code = "import sys, overlay._cli; overlay._cli.build_parsers(); print(*sys.modules)"
-    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not {"trio", "numpy", "networkx", "rich", "cryptography", "httpx2"} & set(loaded)
+    loaded = loaded_by("import tightlink._cli; tightlink._cli.build_parsers()")
+    assert not {"trio", "numpy", "networkx", "rich", "cryptography", "httpx2"} & loaded
+
+
+def test_a_download_does_not_wait_for_the_libraries_that_probing_needs():
+    assert not {"numpy", "networkx", "cryptography"} & loaded_by("from tightlink import download")
 
 
 @pytest.mark.parametrize("command", COMMANDS)

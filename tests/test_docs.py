@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from overlay._cli import build_parsers, parse
+from tightlink._cli import build_parsers, parse
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

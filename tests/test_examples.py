@@ -48,7 +48,7 @@ async def test_asyncio_monitor():
 @pytest.mark.kernel
 def test_torrent_client():
     pytest.importorskip("libtorrent")
-    from demos.benchmarks.embedding_torrent import Swarm
+    from benchmarks.embedding_torrent import Swarm
 
     with open_testbed(scenarios.random_mirrors(0, mirrors=4)) as bed:
         lines, _ = Swarm.start(bed, 4_000_000).example()  # which compares the files

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import overlay
-from overlay._cli import build_parsers
+from tightlink._cli import build_parsers
 
 MODULES = (
     "overlay",
@@ -22,6 +22,7 @@ MODULES = (
     "probing",
     "probing.response",
     "selection",
+    "tightlink",
 )
 PINNED = Path(__file__).with_name("public-names.txt")
 
@@ -51,7 +52,9 @@ def public_names():
     lines = []
     for module in map(importlib.import_module, MODULES):
         for name in module.__all__:
-            lines += describe(f"{module.__name__}.{name}", getattr(module, name))
+            described = describe(f"{module.__name__}.{name}", getattr(module, name))
+            # `tightlink` only gathers names that are described where they live.
+            lines += [f"tightlink.{name}"] if module.__name__ == "tightlink" else described
     for command, parser in build_parsers()[1].items():
         lines += [
             f"tightlink {command} {flag}" for action in parser._actions for flag in action.option_strings

@@ -11,7 +11,6 @@ import trio
 from _tightlink.errors import UsageError
 from _tightlink.files import StrPath
 from _tightlink.tasks import open_nursery
-from overlay._download.crew import Crew
 from overlay._download.errors import MirrorFault
 from overlay._download.job import Job
 from overlay._download.mirror import Mirror, Web
@@ -27,8 +26,9 @@ from overlay._download.sources import (
 )
 from overlay._download.steering import Steering
 from overlay._download.versions import Sampler
+from overlay._download.workers import Workers
+from probing._internal import SELF, check_count
 from selection import Topology
-from selection._model import SELF, check_count
 
 _SURVEY_ANSWER_S = 3.0
 _SURVEY_BYTES = 750_000_000  # the trial stops at two thirds of this
@@ -99,12 +99,12 @@ async def survey_mirrors(
 
     try:
         async with open_nursery() as nursery:
-            crew = Crew(nursery, mirrors, lambda _: True, drain)
+            workers = Workers(nursery, mirrors, lambda _: True, drain)
             with trio.move_on_after(_SURVEY_ANSWER_S):
-                while not all(m.sample or m.trouble for m in crew.usable()[: steering.width]):
-                    await crew.use(crew.usable()[: steering.width])
+                while not all(m.sample or m.trouble for m in workers.usable()[: steering.width]):
+                    await workers.use(workers.usable()[: steering.width])
                     await trio.sleep(0.02)
-            await steering.trial(crew, mirrors, lambda: received_bytes() / _SURVEY_BYTES)
+            await steering.trial(workers, mirrors, lambda: received_bytes() / _SURVEY_BYTES)
             nursery.cancel_scope.cancel()
     finally:
         for mirror in mirrors:

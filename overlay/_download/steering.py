@@ -10,13 +10,12 @@ from urllib.parse import urlsplit
 
 import trio
 
-from overlay._download.crew import Crew
 from overlay._download.mirror import Mirror
-from overlay._download.sharing import Round
 from overlay._download.stopwatch import Stopwatch
-from overlay._download.trial import Trial, own_path
+from overlay._download.workers import Workers
+from probing._internal import SELF
 from selection import Path, Topology, pick_servers
-from selection._model import SELF
+from selection._internal import Round, Trial, own_path
 
 # The limits that docs/download.md promises.
 DEFAULT_K = 16
@@ -53,37 +52,39 @@ class Steering:
         rest = sorted(self._mirrors, key=lambda url: self.topology.path(url, SELF) is not None)
         return [self._mirrors[url] for url in dict.fromkeys([*best, *rest])]
 
-    async def run(self, crew: Crew, share_done: Callable[[], float]) -> None:
+    async def run(self, workers: Workers, share_done: Callable[[], float]) -> None:
         """Returns only when no mirror is left."""
         if self.k is not None and not self._tried:
             self._tried = True
-            best = self._choose(crew.usable())
-            contenders = [m for m in crew.usable() if m in best or not self.topology.path(m.url, SELF)]
+            best = self._choose(workers.usable())
+            contenders = [m for m in workers.usable() if m in best or not self.topology.path(m.url, SELF)]
             if len(contenders) > self.k:
-                await self.trial(crew, contenders, share_done)
-        await self._keep(crew)
+                await self.trial(workers, contenders, share_done)
+        await self._keep(workers)
 
-    async def trial(self, crew: Crew, contenders: list[Mirror], share_done: Callable[[], float]) -> None:
+    async def trial(
+        self, workers: Workers, contenders: list[Mirror], share_done: Callable[[], float]
+    ) -> None:
         trial = Trial(self.k)
         self.in_trial = True
         try:
             with trio.move_on_after(_TRIAL_S):
-                await self._hold(trial, crew, contenders, share_done)
+                await self._hold(trial, workers, contenders, share_done)
         finally:  # even a download that ends here reports what it learnt
             learnt = trial.topology(time.time())
             self.topology.remove_flows(learnt.flows)
             self.topology.merge(learnt)
-            self.kept = self._choose(_ready(crew)) if trial.rounds else []
+            self.kept = self._choose(_ready(workers)) if trial.rounds else []
             self.in_trial = False
 
     async def _hold(
-        self, trial: Trial, crew: Crew, waiting: list[Mirror], share_done: Callable[[], float]
+        self, trial: Trial, workers: Workers, waiting: list[Mirror], share_done: Callable[[], float]
     ) -> None:
         field: list[Mirror] = []
         misses: Counter[str] = Counter()
         screenings = 0
         for _ in range(_TRIAL_ROUNDS):
-            ready = _ready(crew)
+            ready = _ready(workers)
             field = [mirror for mirror in field if mirror in ready and misses[mirror.url] < 2]
             if not trial.rounds:
                 line = field + [mirror for mirror in waiting if mirror in ready]
@@ -91,7 +92,7 @@ class Steering:
             names = trial.next_round([mirror.url for mirror in field]) if field else None
             if not names or share_done() >= _TRIAL_SHARE:
                 return
-            rates = await self._observe(crew, [self._mirrors[name] for name in names])
+            rates = await self._observe(workers, [self._mirrors[name] for name in names])
             for name in set(names) - rates.keys():  # one lost SYN is forgiven, of a mirror that has answered
                 misses[name] += 1 if self._mirrors[name].sample else 2
             if waiting and not trial.rounds and screenings < _SCREENINGS and share_done() < _TRIAL_SHARE / 3:
@@ -102,9 +103,9 @@ class Steering:
             elif rates:
                 await trio.to_thread.run_sync(trial.add, rates)
 
-    async def _observe(self, crew: Crew, mirrors: list[Mirror]) -> dict[str, float]:
+    async def _observe(self, workers: Workers, mirrors: list[Mirror]) -> dict[str, float]:
         """The steady rates of those of `mirrors` that send."""
-        await crew.use(mirrors)
+        await workers.use(mirrors)
         latencies = [mirror.latency_s for mirror in mirrors if mirror.latency_s < math.inf]
         round_trip_s = min(statistics.median(latencies or [0.0]), 0.25)
         starting = Stopwatch(mirrors)
@@ -121,19 +122,19 @@ class Steering:
         for name, rate in rates_bps.items():
             self.topology.add_path(own_path(name, rate, True, time.time()))
 
-    async def _keep(self, crew: Crew) -> None:
+    async def _keep(self, workers: Workers) -> None:
         considered: list[Mirror] | None = None
         watch = Stopwatch([])
         try:
-            while crew.usable():
-                ready = _ready(crew)
+            while workers.usable():
+                ready = _ready(workers)
                 if due := trio.current_time() - watch.started_s >= _WINDOW_S:
                     self._review(watch.rates_bps())
                 if due or ready != considered:
                     kept = self._choose(ready)
                     if due or considered is None or set(kept) != set(self.kept):
                         self.kept = kept
-                        await crew.use(kept)
+                        await workers.use(kept)
                         watch = Stopwatch(kept)
                     considered = ready
                 await trio.sleep(_TICK_S)
@@ -186,10 +187,10 @@ class Steering:
         return [self._mirrors[url] for url in chosen]
 
 
-def _ready(crew: Crew) -> list[Mirror]:
+def _ready(workers: Workers) -> list[Mirror]:
     """Not those told to wait, though a quick retry keeps a mirror its place."""
     soon = trio.current_time() + 0.6
-    return [mirror for mirror in crew.usable() if mirror.ready_at <= soon]
+    return [mirror for mirror in workers.usable() if mirror.ready_at <= soon]
 
 
 def _place(name: str) -> tuple[str | None, str | None]:

@@ -8,13 +8,13 @@ import trio
 
 from _tightlink.tasks import open_nursery
 from _tightlink.text import printable
-from overlay._download.crew import Crew
 from overlay._download.errors import MirrorFault, NoRanges, PassingFault
 from overlay._download.mirror import Mirror, Sample, encoding_of, length_of
 from overlay._download.partial import Partial
 from overlay._download.schedule import Lease, Schedule
 from overlay._download.steering import Steering
 from overlay._download.versions import HEAD_BYTES, Sampler, difference
+from overlay._download.workers import Workers
 
 _BATCH_BYTES = 1 << 20  # a write goes through a thread, which costs about as much as 100 KB of reading
 _BATCH_S = 0.5
@@ -102,8 +102,8 @@ async def fill(
             await writer.flush()
 
     async with open_nursery() as nursery:
-        crew = Crew(nursery, mirrors, lambda mirror: serves(mirror, version), work)
-        await steering.run(crew, lambda: (partial.done.size - had) / (size - had))
+        workers = Workers(nursery, mirrors, lambda mirror: serves(mirror, version), work)
+        await steering.run(workers, lambda: (partial.done.size - had) / (size - had))
         nursery.cancel_scope.cancel()
     return partial.done.size == size
 

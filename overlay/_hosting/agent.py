@@ -7,16 +7,23 @@ from dataclasses import dataclass
 import numpy as np
 import trio
 
+from overlay._hosting.endpoint import Endpoint
 from overlay._hosting.limits import Ledger
 from overlay._hosting.schedule import Schedule, pack_times
-from overlay._hosting.station import Station
 from overlay._hosting.turns import MAX_HOLD_S
 from overlay._wire.connection import Refused
 from overlay._wire.frames import Message, ProtocolError
-from probing._seam import MAX_ROUND_PACKETS
-from probing._udp import pace
-from probing._udp.channel import Channel, DiallingChannel, ListeningChannel, wait_for_trains
-from probing._udp.header import PROBE, TOKEN_BYTES, Header
+from probing._internal import (
+    MAX_ROUND_PACKETS,
+    PROBE,
+    TOKEN_BYTES,
+    Channel,
+    DiallingChannel,
+    Header,
+    ListeningChannel,
+    pace,
+    wait_for_trains,
+)
 
 TICKET_BYTES = 16
 MAX_WAIT_S = 2.0
@@ -44,8 +51,8 @@ class Agent:
     #: Each is the method of that name. A table of bound methods would keep the agent alive in a cycle.
     operations = frozenset(["ping", "accept", "dial", "turn", "yield", "send", "collect"])
 
-    def __init__(self, station: Station, client: Client) -> None:
-        self._station = station
+    def __init__(self, endpoint: Endpoint, client: Client) -> None:
+        self._endpoint = endpoint
         self._client = client
         self._channels: dict[bytes, Channel] = {}
         self._ticket = b""
@@ -64,12 +71,12 @@ class Agent:
         return {}
 
     async def _accept(self, request: Message) -> Reply:
-        if not self._station.listening_ports:
+        if not self._endpoint.listening_ports:
             raise Refused("udp", "does not listen")
         self._check_room()
-        channel = ListeningChannel(self._station.listening_ports)
+        channel = ListeningChannel(self._endpoint.listening_ports)
         self._channels[channel.token] = channel
-        await self._station.pacer.warm_up()
+        await self._endpoint.pacer.warm_up()
         return {"token": channel.token}
 
     async def _dial(self, request: Message) -> Reply:
@@ -83,7 +90,7 @@ class Agent:
         )
         try:
             family, _, _, _, address = socket.getaddrinfo(host, port, flags=socket.AI_NUMERICHOST)[0]
-            udp = self._station.dialling_port(family)
+            udp = self._endpoint.dialling_port(family)
         except (OSError, ValueError):
             raise Refused("udp", "cannot send to that address") from None
         if token in udp.recipients:
@@ -93,8 +100,8 @@ class Agent:
         if route is None:
             self._channels.pop(token).close()
             raise Refused("udp", f"had no answer on UDP port {port}")
-        self._station.nursery.start_soon(channel.keep_alive)
-        await self._station.pacer.warm_up()
+        self._endpoint.nursery.start_soon(channel.keep_alive)
+        await self._endpoint.pacer.warm_up()
         return {"rtt_s": route.rtt_s, "mtu": route.mtu_bytes}
 
     def _check_room(self) -> None:
@@ -111,7 +118,7 @@ class Agent:
         self._charge_time()
         if client.ledger:
             client.ledger.check_time(client.address, trio.current_time())
-        granted = await self._station.turns.ask(
+        granted = await self._endpoint.turns.ask(
             ticket,
             client.address,
             member=client.member,
@@ -129,7 +136,7 @@ class Agent:
 
     def _release(self) -> None:
         self._charge_time()
-        self._station.turns.release(self._ticket)
+        self._endpoint.turns.release(self._ticket)
 
     def _charge_time(self) -> None:
         if self._lease_s and self._client.ledger:
@@ -169,23 +176,23 @@ class Agent:
             schedule.hop_limit.astype(np.uint8).tobytes(),
         )
         self._check_turn(schedule, start_s)
-        async with self._station.turns.sending():
+        async with self._endpoint.turns.sending():
             needed_s = self._check_turn(schedule, start_s)  # again: it may have waited for another train
             duration_s = float(schedule.offset_s[-1] - schedule.offset_s[0])
             self._charge_bytes(int(schedule.size_bytes.sum()), duration_s)
             began_s, end_s = self._lease_s or (trio.current_time(), 0.0)
             self._lease_s = began_s, max(end_s, trio.current_time() + needed_s)
-            sent_s, drops = await self._station.pacer.send(sockets, job)
+            sent_s, drops = await self._endpoint.pacer.send(sockets, job)
         return {
             "sent_s": pack_times(np.frombuffer(sent_s)),
             "drops": drops,
-            "precise": self._station.pacer.precise,
+            "precise": self._endpoint.pacer.precise,
         }
 
     def _check_turn(self, schedule: Schedule, start_s: float) -> float:
         """Returns the time from now until the last packet leaves."""
         needed_s = max(0.0, start_s - time.monotonic()) + float(schedule.offset_s[-1])
-        if not self._station.turns.holds(self._ticket, needed_s):
+        if not self._endpoint.turns.holds(self._ticket, needed_s):
             raise Refused("turn", "is probing for somebody else")
         return needed_s
 

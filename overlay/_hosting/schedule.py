@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from overlay._wire.frames import Message, ProtocolError
-from probing._seam import MAX_ROUND_PACKETS, MAX_ROUND_S, MIN_PACKET_BYTES, Floats, Ints
-from probing._udp.header import TOKEN_BYTES
+from probing._internal import MAX_ROUND_PACKETS, MAX_ROUND_S, MIN_PACKET_BYTES, TOKEN_BYTES, Floats, Ints
 
 MAX_PACKET_BYTES = 1500
 

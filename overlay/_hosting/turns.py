@@ -9,7 +9,7 @@ from contextlib import asynccontextmanager
 
 import trio
 
-from probing._seam import MAX_ROUND_S
+from probing._internal import MAX_ROUND_S
 
 MAX_HOLD_S = MAX_ROUND_S + 4.0
 #: How long a client may keep others waiting while it gathers turns on more hosts.

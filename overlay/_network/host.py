@@ -11,7 +11,7 @@ from _tightlink.errors import PeerError
 from overlay._hosting.agent import Agent
 from overlay._wire.connection import REPLY_TIMEOUT_S, Connection, Refused
 from overlay._wire.frames import Message
-from probing._errors import HostError
+from probing import HostError
 
 #: How fast two clocks may drift apart: twice what quartz is usually rated for.
 _DRIFT = 200e-6

@@ -18,9 +18,8 @@ from overlay._network.rounds import Round
 from overlay._network.turns import TurnTaker
 from overlay._node import Node
 from overlay._wire.connection import Refused
-from probing._errors import HostError
-from probing._seam import Arrivals, Route, Train
-from selection._model import SELF
+from probing import Arrivals, HostError, Route, Train
+from probing._internal import SELF
 
 #: Well inside the time after which peers close an idle guest's connection.
 _KEEPALIVE_S = 5.0
@@ -40,7 +39,9 @@ class PeerNetwork:
 
     def __init__(self, node: Node) -> None:
         self._node = node
-        self._hosts = {SELF: Host(SELF, node.id, Agent(node.station, Client(SELF, member=True, ledger=None)))}
+        self._hosts = {
+            SELF: Host(SELF, node.id, Agent(node.endpoint, Client(SELF, member=True, ledger=None)))
+        }
         self._paths: dict[frozenset[str], OpenPath] = {}
         #: By name for a host and by pair for a path, so that each is tried once.
         self._failures: dict[str | frozenset[str], HostError] = {}

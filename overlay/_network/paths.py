@@ -7,9 +7,8 @@ from overlay._hosting.schedule import MAX_PACKET_BYTES
 from overlay._network.host import Host
 from overlay._wire.address import Address
 from overlay._wire.connection import Refused
-from probing._errors import HostError
-from probing._seam import Route
-from probing._udp.header import TOKEN_BYTES
+from probing import HostError, Route
+from probing._internal import TOKEN_BYTES
 
 _DIAL_S = 12.0  # four exchanges of pings, each of which may need all its retries
 _MIN_MTU_BYTES = 576

@@ -9,7 +9,8 @@ from _tightlink.errors import UsageError
 from overlay._hosting.agent import MAX_COLLECTED_PACKETS
 from overlay._hosting.schedule import Schedule, unpack_times
 from overlay._wire.frames import Message, ProtocolError
-from probing._seam import Arrivals, Floats, Ints, Train
+from probing import Arrivals, Train
+from probing._internal import Floats, Ints
 
 Flow = tuple[str, str]
 

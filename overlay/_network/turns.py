@@ -12,7 +12,7 @@ from _tightlink.tasks import gather
 from overlay._hosting.agent import TICKET_BYTES
 from overlay._hosting.turns import MAX_HOLD_S
 from overlay._network.host import Host
-from probing._errors import HostError
+from probing import HostError
 
 #: Longer than a default measurement, so that most jobs ask once.
 _SLICE_S = 4.0

@@ -7,7 +7,7 @@ same links as before, in particular only once into a site behind a thin link, an
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 
-from selection._model import SELF
+from probing._internal import SELF
 
 
 def ancestors(parents: Mapping[str, str], host: str) -> Iterator[str]:

@@ -17,16 +17,16 @@ from _tightlink.text import printable
 from overlay._hosting.schedule import MAX_PACKET_BYTES
 from overlay._members import Membership
 from overlay._node import Node
-from overlay._planning import plan_tree
 from overlay._relay.chunks import StreamLog
 from overlay._relay.delivery import Delivery, DeliveryError
 from overlay._relay.files import SourceFile, name_problem
 from overlay._relay.streams import OutgoingStream
 from overlay._relay.transfer import Plan, Planner, Progress, Transfer
 from overlay._wire.address import parse_address
-from probing._seam import Network
+from probing import Network
+from probing._internal import check_count
 from selection import Flow, Path, Topology, pick_tree
-from selection._model import check_count
+from selection._internal import plan_tree
 
 #: Measuring one path sends about this much, so a smaller file is delivered sooner without it.
 _WORTH_MEASURING_BYTES = 250_000

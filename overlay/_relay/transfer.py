@@ -15,8 +15,8 @@ from overlay._relay.files import FileLog
 from overlay._relay.receiver import TRANSFER_ID_BYTES
 from overlay._relay.remote import RATE_WINDOW_S, Remote
 from overlay._relay.repair import adopt, ancestors
+from probing._internal import SELF
 from selection import Flow, Topology
-from selection._model import SELF
 
 _TICK_S = 0.1
 #: Silence or starvation for this long moves a child. It outlasts three TCP retransmissions (0.2, 0.6 and

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from _tightlink.errors import UsageError
-from selection._model import SELF
+from probing._internal import SELF
 
 DEFAULT_PORT = 27182
 

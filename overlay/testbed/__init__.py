@@ -4,7 +4,7 @@ from overlay.testbed import scenarios
 from overlay.testbed._namespaces import TestbedError
 from overlay.testbed._scenario import Scenario
 from overlay.testbed._testbed import Counters, Testbed, open_testbed, unavailable_reason
-from probing._link import CrossTraffic, Link
+from probing import CrossTraffic, Link
 
 __all__ = [
     "Counters",

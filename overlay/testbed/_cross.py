@@ -16,7 +16,7 @@ from pathlib import Path
 from _tightlink.errors import UsageError
 from overlay.testbed._layout import MAC, VETH_OPTIONS, Layout
 from overlay.testbed._namespaces import Namespaces, TestbedError, find_tool, last_line
-from probing._link import CrossTraffic
+from probing import CrossTraffic
 
 #: The name of that namespace, which no node can have.
 OUTSIDE = "\0"
@@ -39,7 +39,7 @@ class CrossSources:
         self._namespaces, self._layout, self._seed = namespaces, layout, seed
         self._inlets: dict[tuple[str, str, str], tuple[str, IPv4Address]] = {}
         self._bulk: dict[tuple[str, str], list[subprocess.Popen[str]]] = {}
-        self._feeder: Connection | None = None
+        self._cross_sender: Connection | None = None
 
     def _inlet(self, u: str, v: str, kind: str) -> tuple[str, IPv4Address]:
         """The device, and the address beyond the link. Addresses are from the range kept for benchmarks."""
@@ -77,25 +77,25 @@ class CrossSources:
                 raise UsageError(
                     f"cross traffic from {u} to {v} needs a finite rate and sizes of 20 to {mtu_bytes} bytes"
                 )
-        feeder = self._feeder or self._start_feeder()
+        cross_sender = self._cross_sender or self._start_cross_sender()
         device, target = self._inlet(u, v, "open")
         seed = hash((self._seed, int(target))) % 2**63
         try:
-            feeder.send((device, bytes.fromhex(MAC.replace(":", "")), str(target), cross, seed))
-            error = feeder.recv()
+            cross_sender.send((device, bytes.fromhex(MAC.replace(":", "")), str(target), cross, seed))
+            error = cross_sender.recv()
         except (EOFError, OSError):
             raise TestbedError("the process that makes cross traffic has died") from None
         if error is not None:
             raise error
 
-    def _start_feeder(self) -> Connection:
+    def _start_cross_sender(self) -> Connection:
         ours, theirs = socket.socketpair()
         with ours, theirs:
-            argv = [sys.executable, "-P", str(Path(__file__).with_name("_feeder.py")), find_tool("tc")]
+            argv = [sys.executable, "-P", str(Path(__file__).with_name("_cross_sender.py")), find_tool("tc")]
             env = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"}
             self._namespaces.popen(OUTSIDE, argv, stdin=theirs, env=env)
-            self._feeder = Connection(ours.detach())
-        return self._feeder
+            self._cross_sender = Connection(ours.detach())
+        return self._cross_sender
 
     def set_bulk(self, u: str, v: str, flows: int, algorithm: str) -> None:
         for process in self._bulk.pop((u, v), []):
@@ -117,5 +117,5 @@ class CrossSources:
                     raise TestbedError(f"cannot start TCP flows from {u} to {v}: {cause}")
 
     def close(self) -> None:
-        if self._feeder:
-            self._feeder.close()
+        if self._cross_sender:
+            self._cross_sender.close()

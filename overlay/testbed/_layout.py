@@ -7,7 +7,7 @@ from typing import Literal
 
 from _tightlink.errors import UsageError
 from overlay.testbed._scenario import Scenario
-from probing._link import Link
+from probing import Link
 
 Family = Literal["ipv4", "ipv6", "dual"]
 

@@ -14,7 +14,7 @@ from typing import Any
 from _tightlink.errors import TightlinkError
 from _tightlink.files import StrPath
 from _tightlink.text import printable
-from overlay.testbed import _keeper
+from overlay.testbed import _supervisor
 
 _PACKAGES = {"ip": "iproute2", "tc": "iproute2", "nft": "nftables"}
 
@@ -42,12 +42,14 @@ def last_line(text: str) -> str:
 class Namespaces:
     """One network namespace for each name. All share a mount namespace, and a user namespace if not root."""
 
-    def __init__(self, keeper_pid: int, descriptors: Mapping[str, int], folder: Path, as_root: bool) -> None:
+    def __init__(
+        self, supervisor_pid: int, descriptors: Mapping[str, int], folder: Path, as_root: bool
+    ) -> None:
         self.folder = folder
-        self.paths = {name: f"/proc/{keeper_pid}/fd/{fd}" for name, fd in descriptors.items()}
-        self._enter = [find_tool("nsenter"), f"--mount=/proc/{keeper_pid}/ns/mnt"]
+        self.paths = {name: f"/proc/{supervisor_pid}/fd/{fd}" for name, fd in descriptors.items()}
+        self._enter = [find_tool("nsenter"), f"--mount=/proc/{supervisor_pid}/ns/mnt"]
         if not as_root:
-            self._enter += [f"--user=/proc/{keeper_pid}/ns/user", "--preserve-credentials"]
+            self._enter += [f"--user=/proc/{supervisor_pid}/ns/user", "--preserve-credentials"]
         self._started: list[subprocess.Popen[Any]] = []
         self._closed = False
 
@@ -120,26 +122,30 @@ def _held(names: Sequence[str], etc: Mapping[str, str], *, as_root: bool) -> Ite
             sys.executable,
             "-I",
             "-S",
-            _keeper.__file__,
+            _supervisor.__file__,
             str(len(names)),
             str(folder),
             str(os.getpid()),
         ]
         pipe = subprocess.PIPE
-        keeper = stack.enter_context(
+        supervisor = stack.enter_context(
             subprocess.Popen(
                 [*unshare, *script], stdin=pipe, stdout=pipe, stderr=pipe, text=True, start_new_session=True
             )
         )
-        assert keeper.stdout and keeper.stderr
-        stack.callback(keeper.terminate)
-        if not (line := keeper.stdout.readline()):
-            raise TestbedError(f"this system does not allow namespaces ({last_line(keeper.stderr.read())})")
-        namespaces = Namespaces(keeper.pid, dict(zip(names, json.loads(line), strict=True)), folder, as_root)
+        assert supervisor.stdout and supervisor.stderr
+        stack.callback(supervisor.terminate)
+        if not (line := supervisor.stdout.readline()):
+            raise TestbedError(
+                f"this system does not allow namespaces ({last_line(supervisor.stderr.read())})"
+            )
+        namespaces = Namespaces(
+            supervisor.pid, dict(zip(names, json.loads(line), strict=True)), folder, as_root
+        )
         stack.callback(namespaces.reap)
-        # Held open here too, so that the clean-up works even if someone kills the keeper.
+        # Held open here too, so that the clean-up works even if someone kills the supervisor.
         held = [stack.enter_context(open(path, "rb")) for path in namespaces.paths.values()]
         stack.callback(
-            _keeper.end_processes, {os.readlink(f"/proc/self/fd/{file.fileno()}") for file in held}
+            _supervisor.end_processes, {os.readlink(f"/proc/self/fd/{file.fileno()}") for file in held}
         )
         yield namespaces

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Literal
 import networkx as nx
 
 from _tightlink.errors import UsageError
-from probing._link import Link
+from probing import Link
 
 if TYPE_CHECKING:
-    from probing._sim import HostClock, Simulator
+    from probing import HostClock, Simulator
     from selection import Topology
 
 #: Stands for an unshaped wire where a rate is needed: about what a veth pair carries on one core.
@@ -104,7 +104,7 @@ class Scenario:
         self, seed: int = 0, *, me: str | None = None, hosts: Mapping[str, HostClock] | None = None
     ) -> Simulator:
         """This network in virtual time. The host `me` is called "self" there."""
-        from probing._sim import Simulator
+        from probing import Simulator
 
         if me is not None and not self.is_host(me):
             raise UsageError(f"the scenario has no host called {me}")

@@ -21,7 +21,7 @@ from overlay.testbed._layout import Family, Layout
 from overlay.testbed._namespaces import Namespaces, TestbedError, find_tool, last_line, open_namespaces
 from overlay.testbed._scenario import Scenario
 from overlay.testbed.scenarios import chain
-from probing._link import CrossTraffic, Link
+from probing import CrossTraffic, Link
 
 Traffic = Literal["all", "udp", "tcp", "icmp", "ipv4", "ipv6"]
 

@@ -6,7 +6,7 @@ from itertools import pairwise
 from typing import Literal
 
 from overlay.testbed._scenario import Scenario
-from probing._link import Link
+from probing import Link
 from selection import Bottleneck, Path, Topology
 
 Flow = tuple[str, str]

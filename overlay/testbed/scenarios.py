@@ -11,7 +11,7 @@ from typing import Literal
 
 from _tightlink.errors import UsageError
 from overlay.testbed._scenario import Scenario
-from probing._link import CrossTraffic, Link
+from probing import CrossTraffic, Link
 
 __all__ = ["chain", "download", "kang_loguinov", "overlay", "random_mirrors", "random_sites", "random_tree"]
 

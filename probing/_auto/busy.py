@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from probing._auto.shape import Phase
 from probing._delivery import Delivery, steady_rate
-from probing._seam import MIN_PACKET_BYTES, Floats, Ints
+from probing._network import MIN_PACKET_BYTES, Floats, Ints
 
 #: A busy period ends when the delay falls to this share of the round's peak. Lower down, the other links'
 #: queues could hide that the tight one is empty.

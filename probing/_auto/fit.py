@@ -8,7 +8,7 @@ import numpy as np
 
 from probing._auto.busy import Steps
 from probing._auto.shape import Phase
-from probing._seam import Floats
+from probing._network import Floats
 
 #: Before any drain is seen, the tight link is taken to be the narrow link, give or take this share.
 _PRIOR_SPREAD = 0.5

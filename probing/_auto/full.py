@@ -12,7 +12,7 @@ from probing._auto.fit import Fit
 from probing._auto.shape import uneven_gaps
 from probing._budget import Meter
 from probing._delivery import deliver
-from probing._seam import MAX_ROUND_PACKETS, MIN_PACKET_BYTES, Floats, Train
+from probing._network import MAX_ROUND_PACKETS, MIN_PACKET_BYTES, Floats, Train
 
 #: Tracers for a look at the undisturbed link, and the packet times between them.
 _TRACERS, _SPACING = 64, 4

@@ -13,7 +13,7 @@ from probing._budget import DEFAULT, Meter
 from probing._capacity import LARGEST_BUCKET_BYTES, Capacity
 from probing._delivery import Delivery, UnusableRound, deliver
 from probing._gaps import find_shaper
-from probing._seam import MAX_ROUND_PACKETS, MIN_PACKET_BYTES, Ints, Train
+from probing._network import MAX_ROUND_PACKETS, MIN_PACKET_BYTES, Ints, Train
 
 #: The queue to build: well above the jitter of loaded links, and too short for a call to notice.
 _QUEUE_S = 0.015

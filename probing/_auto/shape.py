@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from probing._gaps import two_sizes
-from probing._seam import MIN_PACKET_BYTES, Floats, Ints, Train
+from probing._network import MIN_PACKET_BYTES, Floats, Ints, Train
 
 #: The queue is built at this multiple of the guess, so a guess that is 40% too low still builds one.
 BUILD_FACTOR = 2.0

@@ -11,7 +11,7 @@ from probing._budget import Meter
 from probing._capacity import LARGEST_BUCKET_BYTES, measure_capacity
 from probing._estimate import PathEstimate
 from probing._gaps import lowest_mode
-from probing._seam import Network
+from probing._network import Network
 
 #: Of the bytes, for the bursts. They tell nothing of the available bandwidth.
 _CAPACITY_SHARE = 0.1

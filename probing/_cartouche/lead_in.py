@@ -11,7 +11,7 @@ import numpy as np
 
 from probing._budget import BudgetError, Meter
 from probing._cartouche.shapes import Cartouche, Ends, send
-from probing._seam import Floats
+from probing._network import Floats
 
 #: Markers this much further apart than they were sent have been held up by a link.
 HELD = 1.15
@@ -52,7 +52,9 @@ class Ramp:
         return bool(np.mean(self.gaps_s < 1.05 * pair_s) >= _LEAST_CLEAN_SHARE)
 
 
-async def scout(meter: Meter, ends: Ends, pair: Cartouche, floor_s: float, max_bytes: float) -> Ramp | None:
+async def find_ramp(
+    meter: Meter, ends: Ends, pair: Cartouche, floor_s: float, max_bytes: float
+) -> Ramp | None:
     pair_bytes = pair.gap_bits // 8
     slowest_s = (
         max(floor_s, 1e-9) * pair_bytes / pair.marker_bytes

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from probing._cartouche.shapes import Markers
-from probing._seam import Floats
+from probing._network import Floats
 
 _MODE_WIDTH = 0.06  # the paper's bins are 1 Mb/s wide; a relative width serves every rate
 _KEPT_SHARES = (0.5, 0.2, 0.08, 0.03)  # ever fewer and cleaner samples, until they agree

@@ -7,11 +7,11 @@ import numpy as np
 
 from _tightlink.errors import UsageError
 from probing._budget import Budget, BudgetError, Meter
-from probing._cartouche.lead_in import HELD, scout
+from probing._cartouche.lead_in import HELD, find_ramp
 from probing._cartouche.modes import clean_mode
 from probing._cartouche.result import SegmentEstimate
 from probing._cartouche.shapes import Cartouche, Ends, Markers, markers_only, send
-from probing._seam import MIN_PACKET_BYTES, Network, Train
+from probing._network import MIN_PACKET_BYTES, Network, Train
 
 SHARED_BUDGET = Budget(time_s=2.0, size_bytes=1_000_000)
 
@@ -88,7 +88,7 @@ async def measure_prefix(meter: Meter, ends: Ends, suffix: Suffix, max_bytes: fl
     """Find the lead-in with a long burst, then time cartouches until their mode is clear."""
     stop_bytes = meter.spent_bytes + min(max_bytes, meter.left_bytes)
     pair = Cartouche(1, suffix.mtu_bytes)
-    ramp = await scout(meter, ends, pair, suffix.floor_s, stop_bytes - meter.spent_bytes)
+    ramp = await find_ramp(meter, ends, pair, suffix.floor_s, stop_bytes - meter.spent_bytes)
     if ramp is None:
         return SegmentEstimate(warnings=("too few markers arrived",))
     best = SegmentEstimate(warnings=("the budget ran out before the cartouches were timed",))

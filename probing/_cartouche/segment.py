@@ -11,7 +11,7 @@ from probing._cartouche.modes import clean_mode, delays_s, skew
 from probing._cartouche.prefix import Suffix, measure_prefix, measure_suffix
 from probing._cartouche.result import SegmentEstimate
 from probing._cartouche.shapes import Cartouche, Ends, largest_paced, markers_only, send
-from probing._seam import MIN_PACKET_BYTES, Network, Train
+from probing._network import MIN_PACKET_BYTES, Network, Train
 
 SEGMENT_BUDGET = Budget(time_s=20.0, size_bytes=10_000_000)
 MAX_LINKS = 255  # the largest hop limit

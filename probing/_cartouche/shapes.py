@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from probing._budget import BudgetError, Meter
-from probing._seam import MAX_ROUND_PACKETS, MAX_ROUND_S, MIN_PACKET_BYTES, Floats, Ints, Train
+from probing._network import MAX_ROUND_PACKETS, MAX_ROUND_S, MIN_PACKET_BYTES, Floats, Ints, Train
 
 _ORDER_STEP_S = 1e-9  # fixes the order of a burst to two targets
 _MAX_PACED_DIMENSION = 8  # a higher one could widen the gap by an eighth at most

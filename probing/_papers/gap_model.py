@@ -11,8 +11,8 @@ import numpy as np
 from probing._budget import BudgetError, Meter
 from probing._delivery import UnusableRound
 from probing._estimate import PathEstimate
+from probing._network import Floats, Network
 from probing._papers.trains import Prober, Timed, cut_short, estimate
-from probing._seam import Floats, Network
 
 # Hu and Steenkiste, sections 4.2, 4.3 and 5.3. Gaps are in units of the bottleneck gap g_B.
 _TRAIN_PACKETS, _PACKET_BYTES = 60, 700

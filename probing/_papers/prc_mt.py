@@ -9,8 +9,8 @@ import numpy as np
 from probing._budget import BudgetError, Meter
 from probing._delivery import UnusableRound
 from probing._estimate import PathEstimate
+from probing._network import MAX_ROUND_S, Network
 from probing._papers.trains import Prober, cut_short, estimate
-from probing._seam import MAX_ROUND_S, Network
 
 # Sections II.C and II.D. Train lengths are for packets of q_max, and grow as packets shrink.
 _Q_MIN, _Q_MAX = 200, 1500

@@ -10,7 +10,7 @@ from probing._budget import BudgetError, Meter
 from probing._capacity import measure_capacity
 from probing._delivery import UnusableRound, read_delivery
 from probing._estimate import PathEstimate
-from probing._seam import MAX_ROUND_PACKETS, MAX_ROUND_S, Arrivals, Floats, Network, Train
+from probing._network import MAX_ROUND_PACKETS, MAX_ROUND_S, Arrivals, Floats, Network, Train
 
 _HEAVY_LOSS = 0.1  # pathload's mark of a train that overloaded the path
 _STALL = 0.05  # of a train's length: half of IGI's tolerance

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from probing._seam import MIN_PACKET_BYTES, Floats, Ints
+from probing._network import MIN_PACKET_BYTES, Floats, Ints
 from probing._sim.queues import finish_times
 
 _BATCH_STEP_S = 1e-6  # a driver stamps the packets of one interrupt about this far apart

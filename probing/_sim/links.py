@@ -4,7 +4,7 @@ import numpy as np
 
 from _tightlink.errors import UsageError
 from probing._link import Link
-from probing._seam import Floats, Ints
+from probing._network import Floats, Ints
 from probing._sim import queues
 from probing._sim.traffic import TrafficSource
 

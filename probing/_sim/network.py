@@ -11,7 +11,7 @@ import trio
 
 from probing._errors import HostError
 from probing._link import Link
-from probing._seam import MAX_ROUND_PACKETS, MAX_ROUND_S, Arrivals, Floats, Route, Train
+from probing._network import MAX_ROUND_PACKETS, MAX_ROUND_S, Arrivals, Floats, Route, Train
 from probing._sim.hosts import HostClock, send_times, stamp_times
 from probing._sim.links import SimLink
 
@@ -158,17 +158,17 @@ class Simulator:
         # times[i][n] is when train i has crossed n links, wires left out.
         times = [[sent_s] for sent_s in sent]
         users: defaultdict[Edge, list[tuple[int, int, int]]] = defaultdict(list)
-        feeders: dict[Edge, list[Edge]] = {}
+        upstream: dict[Edge, list[Edge]] = {}
         for i, train in enumerate(trains):
             before: list[Edge] = []
             for hop, edge in enumerate(self._paths[train.source, train.target], start=1):
                 if edge in self._links:
                     users[edge].append((i, len(times[i]) - 1, hop))
                     times[i].append(times[i][-1] + self._links[edge].delay_s)
-                    feeders.setdefault(edge, []).extend(before)
+                    upstream.setdefault(edge, []).extend(before)
                     before = [edge]
         try:
-            order, sweeps = list(graphlib.TopologicalSorter(feeders).static_order()), 1
+            order, sweeps = list(graphlib.TopologicalSorter(upstream).static_order()), 1
         except graphlib.CycleError:
             order, sweeps = list(users), _MAX_SWEEPS
         flows: dict[Edge, int] = {}

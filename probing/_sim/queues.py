@@ -10,7 +10,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from probing._seam import Floats, Ints
+from probing._network import Floats, Ints
 
 
 def finish_times(arrive_s: Floats, work_s: Floats, busy_until_s: float = -math.inf) -> Floats:

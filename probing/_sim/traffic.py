@@ -4,7 +4,7 @@ import numpy as np
 
 from _tightlink.errors import UsageError
 from probing._link import CrossTraffic
-from probing._seam import Floats, Ints
+from probing._network import Floats, Ints
 
 
 class TrafficSource:

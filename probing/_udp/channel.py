@@ -15,7 +15,7 @@ from array import array
 import numpy as np
 import trio
 
-from probing._seam import MAX_ROUND_PACKETS, Floats, Route
+from probing._network import MAX_ROUND_PACKETS, Floats, Route
 from probing._udp import options
 from probing._udp.header import PING, PING_BYTES, PONG, PROBE, TOKEN_BYTES, Header
 from probing._udp.port import Port

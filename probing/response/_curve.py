@@ -10,8 +10,8 @@ from _tightlink.errors import UsageError
 from probing._budget import Budget, Meter
 from probing._capacity import measure_capacity
 from probing._delivery import UnusableRound
+from probing._network import MIN_PACKET_BYTES, Floats, Network
 from probing._papers.trains import Prober
-from probing._seam import MIN_PACKET_BYTES, Floats, Network
 
 _BUDGET = Budget(time_s=120.0, size_bytes=100_000_000)
 

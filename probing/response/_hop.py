@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from _tightlink.errors import UsageError
-from probing._seam import Floats
+from probing._network import Floats
 from probing._sim.queues import finish_times
 from probing.response._curve import ResponseCurve, check_load, check_trains
 

@@ -14,7 +14,7 @@ from overlay._node import open_node
 from overlay._wire.address import Address
 from overlay._wire.handshake import dial
 from overlay._wire.tls import Identity
-from probing._seam import Train
+from probing._network import Train
 from probing._udp.header import PING, Header, parse_header
 
 SECRET = bytes(range(32))

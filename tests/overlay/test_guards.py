@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import trio
 
-from overlay._hosting import agent, door
+from overlay._hosting import agent, listeners
 from overlay._hosting.limits import WINDOW_S, Ledger, Limits, address_key
 from overlay._hosting.schedule import pack_times
 from overlay._network import open_network
@@ -309,7 +309,7 @@ async def test_timestamps_are_limited_and_count_against_the_byte_budget():
 
 
 async def test_idle_strangers_cannot_lock_out_a_member(monkeypatch):
-    monkeypatch.setattr(door, "_HANDSHAKES_PER_ADDRESS", 4)
+    monkeypatch.setattr(listeners, "_HANDSHAKES_PER_ADDRESS", 4)
     async with server() as node:
         idle = []
         for _ in range(5):
@@ -386,7 +386,7 @@ async def test_absurd_timestamps_spoil_only_their_own_path(lie, monkeypatch):
 
     async def send(self, request):
         reply = await honest_send(self, request)
-        return {**reply, "sent_s": pack_times(np.array(lie))} if self._station is liar.station else reply
+        return {**reply, "sent_s": pack_times(np.array(lie))} if self._endpoint is liar.endpoint else reply
 
     monkeypatch.setattr(agent.Agent, "_send", send)
     async with server() as liar, server() as honest, open_node(SECRET) as me, open_network(me) as network:
@@ -403,7 +403,7 @@ async def test_a_path_rests_after_heavy_loss(monkeypatch):
     async with server() as node, open_node(SECRET) as me, open_network(me) as network:
         name = str(node.address)
         await network.route(name, "self")
-        me.station.dialling_port(socket.AF_INET).recipients.clear()
+        me.endpoint.dialling_port(socket.AF_INET).recipients.clear()
         (first,) = await network.probe([train(name, "self", count=11, rate_bps=320e3)])
         (second,) = await network.probe([train(name, "self")])
         assert np.isnan(first.arrived_s).all()

@@ -100,7 +100,7 @@ async def test_drops_in_our_own_socket_are_reported():
     async with server() as node, open_node(SECRET) as me, open_network(me) as network:
         name = str(node.address)
         await network.route(name, "self")
-        me.station.dialling_port(socket.AF_INET).socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+        me.endpoint.dialling_port(socket.AF_INET).socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
         (result,) = await network.probe([train(name, "self", 500, np.inf)])
     assert result.host_drops == np.isnan(result.arrived_s).sum() > 0
 

@@ -7,7 +7,7 @@ import pytest
 import trio
 
 from overlay._hosting.agent import Agent, Client
-from overlay._hosting.station import Station
+from overlay._hosting.endpoint import Endpoint
 from overlay._hosting.turns import Turns
 from overlay._network.host import Host
 from overlay._network.turns import TurnTaker
@@ -73,7 +73,7 @@ async def test_jobs_on_overlapping_hosts_never_overlap_or_deadlock(
 ):
     monkeypatch.setattr("time.monotonic", trio.current_time)
     rng = random.Random(seed)
-    stations = [Station(nursery) for _ in range(4)]
+    stations = [Endpoint(nursery) for _ in range(4)]
     in_use, finished = set(), []
 
     async def job(number):

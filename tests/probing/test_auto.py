@@ -17,7 +17,7 @@ from probing._budget import DEFAULT, QUICK, Budget, BudgetError, Meter
 from probing._capacity import measure_capacity
 from probing._link import CrossTraffic, Link
 from probing._measure import METHODS, measure_path
-from probing._seam import Arrivals, Route, Train
+from probing._network import Arrivals, Route, Train
 from probing._sim import HostClock, Simulator
 
 LOADED = Link(50e6, 0.002, cross=CrossTraffic(20e6))

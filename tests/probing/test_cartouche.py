@@ -7,13 +7,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from _tightlink.errors import UsageError
-from overlay._cli import main
 from overlay.testbed import Scenario, open_testbed, scenarios
 from probing._budget import Budget, Meter
 from probing._cartouche import measure_segment, shared_capacity
 from probing._cartouche.shapes import Cartouche, Ends, largest_paced, send
 from probing._link import CrossTraffic, Link
 from probing._sim import HostClock, Simulator
+from tightlink._cli import main
 
 
 def links(*mbps, load=0.0):

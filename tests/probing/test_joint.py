@@ -4,7 +4,7 @@ import pytest
 from probing._joint import Load, joint_trains, read
 from probing._joint_rates import available_bps, expected_shortfall, spacing_capacity_bps
 from probing._link import CrossTraffic, Link
-from probing._seam import Arrivals, Route
+from probing._network import Arrivals, Route
 from probing._sim import Simulator
 
 FLOW = ("source", "target")

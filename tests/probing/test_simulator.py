@@ -6,7 +6,7 @@ import pytest
 from _tightlink.errors import UsageError
 from probing._errors import HostError
 from probing._link import CrossTraffic, Link
-from probing._seam import MAX_ROUND_PACKETS, Train
+from probing._network import MAX_ROUND_PACKETS, Train
 from probing._sim import HostClock, Simulator
 from probing._sim.traffic import TrafficSource
 

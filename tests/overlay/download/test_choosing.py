@@ -9,8 +9,8 @@ import trio
 from overlay._download import download, steering, survey_mirrors
 from overlay._download.schedule import Schedule
 from overlay._download.spans import Spans
-from overlay._download.trial import Trial
 from selection import Bottleneck, Path, Topology, pick_servers
+from selection._trial.rounds import Trial
 from tests.overlay.download.fluid import Fluid
 from tests.overlay.download.mock_mirrors import Pipe, Reply, content
 from tests.overlay.download.test_partial import TIGHTLINK

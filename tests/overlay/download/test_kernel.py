@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from demos.benchmarks.mirrors import mirror_network
+from benchmarks.mirrors import mirror_network
 from overlay.testbed import scenarios
 from overlay.testbed._namespaces import find_tool
 from tests.overlay.download.mock_mirrors import content

@@ -22,7 +22,7 @@ from overlay._download.spans import Spans
 from tests.overlay.download.mock_mirrors import Pipe, content, flipped
 
 DATA = content(2_000_000)
-TIGHTLINK = [sys.executable, "-c", "import sys; from overlay._cli import main; sys.exit(main())"]
+TIGHTLINK = [sys.executable, "-c", "import sys; from tightlink._cli import main; sys.exit(main())"]
 
 
 def part(out):

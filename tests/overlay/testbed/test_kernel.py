@@ -175,7 +175,7 @@ def test_nothing_is_left_behind(number):
         with contextlib.ExitStack() as stack:
             for path in processes_in(namespaces):  # or a new namespace could be given one of these numbers
                 stack.enter_context(path.open())
-            assert len(processes_in(namespaces)) >= 3  # the keeper, the cross traffic and the daemon
+            assert len(processes_in(namespaces)) >= 3  # the supervisor, the cross traffic and the daemon
             os.killpg(owner.pid, number)
             deadline = time.monotonic() + 10
             while (processes_in(namespaces) or os.path.exists(folder)) and time.monotonic() < deadline:

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from _tightlink.errors import UsageError
 from overlay.testbed import CrossTraffic, Link, Scenario, open_testbed, scenarios
-from probing._seam import Train
+from probing._network import Train
 from selection import Bottleneck, Topology, pick_servers, pick_tree
 
 

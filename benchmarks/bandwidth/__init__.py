@@ -1,0 +1,1 @@
+"""How well `tightlink measure` finds available bandwidth and capacity: python -m benchmarks.bandwidth"""

@@ -1,0 +1,132 @@
+"""Fuzz one parser with atheris: `python -m benchmarks.fuzz frames`.
+
+Time is counted on the CPU's clock, so that the result means the same on a busy machine. A parser may raise
+its own error; any other exception, or an input that takes five seconds, ends the run and is saved.
+"""
+
+import argparse
+import contextlib
+import os
+import signal
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import atheris
+
+with atheris.instrument_imports(
+    include=["_tightlink", "overlay", "probing", "selection", "defusedxml", "urllib"]
+):
+    import selection
+    from _tightlink.errors import FileError
+    from overlay._download.metalink import parse_metalink
+    from overlay._download.sources import parse_list
+    from overlay._hosting.schedule import Schedule
+    from overlay._wire.frames import ProtocolError, body_length, decode_body, encode_frame
+    from probing._udp.header import PING, PROBE, Header, parse_header
+
+HANG_S = 5
+
+
+def frames(data: bytes) -> None:
+    with contextlib.suppress(ProtocolError):
+        request = decode_body(data[4 : 4 + body_length(data[:4], 1 << 20)])
+        request.number("start_s", default=0.0)
+        if request.text("op") == "collect":
+            for flow in request.messages("flows"):
+                flow.integer("count")
+        else:
+            Schedule.from_message(request)
+
+
+def headers(data: bytes) -> None:
+    if (header := parse_header(data)) and not data.startswith(header.encode()):
+        raise AssertionError("the header does not encode to what it was read from")
+
+
+def topologies(data: bytes) -> None:
+    try:
+        topology = selection.Topology.loads(data)
+    except FileError:
+        return
+    if selection.Topology.loads(topology.dumps()).to_dict() != topology.to_dict():
+        raise AssertionError("saving and loading changed the topology")
+    topology.to_text(selection.pick_servers(topology).chosen)
+
+
+def mirror_lists(data: bytes) -> None:
+    with contextlib.suppress(FileError):
+        parse_metalink(data)
+    with contextlib.suppress(FileError):
+        parse_list(data, name="f.iso", repo="core", arch="any")
+
+
+def _seeds(target: str) -> list[bytes]:
+    flows = frozenset({("a", "self"), ("b", "self")})
+    topology = selection.Topology(
+        [selection.Path(*flow, 3e7, 2e7) for flow in flows], [selection.Bottleneck(flows, 4e7, 3e7)]
+    )
+    topology.failures["c"] = "dead"
+    send = {
+        "tokens": [bytes(8)],
+        "channel": bytes(2),
+        "offset_s": bytes(8),
+        "size": b"\1\0",
+        "hop_limit": b"\0",
+    }
+    digest = b'<hash type="sha-256">' + b"a" * 64 + b"</hash>"
+    return {
+        "frames": [
+            encode_frame({"op": "send", **send}),
+            encode_frame({"op": "collect", "flows": [{"count": 1}]}),
+        ],
+        "headers": [Header(kind, bytes(8), 1, 2, bytes(8), bytes(8)).encode() for kind in (PROBE, PING)],
+        "topologies": [topology.dumps().encode()],
+        "mirror_lists": [
+            b"# list\nhttps://u:p@a.example:8/f\r\nftp://[::1]/\nServer = http://b.example/$repo/os/$arch\n",
+            b'<?xml version="1.0" encoding="utf-8"?><metalink xmlns="urn:ietf:params:xml:ns:metalink">'
+            b'<file name="f"><size>9</size>%s<pieces length="9" type="sha-256">%s</pieces>'
+            b'<url priority="1">http://a.example/f</url></file></metalink>' % (digest, digest),
+            b'<metalink><files><file name="f"><verification>%s</verification><resources>'
+            b'<url type="http" preference="9">http://a.example/f</url></resources></file></files></metalink>'
+            % digest,
+        ],
+    }[target]
+
+
+def main() -> None:
+    targets = {
+        target.__name__: atheris.instrument_func(target)
+        for target in (frames, headers, topologies, mirror_lists)
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("target", choices=list(targets))
+    parser.add_argument("--seconds", type=float, default=600, help="of CPU time (default: 600)")
+    args = parser.parse_args()
+    folder = Path(
+        tempfile.mkdtemp(prefix="tightlink-fuzz-")
+    )  # kept: it holds the corpus and any failing input
+    for number, seed in enumerate(_seeds(args.target)):
+        (folder / f"seed-{number}").write_bytes(seed)
+    runs = 0
+
+    def hang(*_: object) -> None:
+        raise RuntimeError(f"one input took over {HANG_S} s")
+
+    def run_one(data: bytes) -> None:
+        nonlocal runs
+        runs += 1
+        signal.setitimer(signal.ITIMER_PROF, HANG_S)
+        targets[args.target](data)
+        if time.process_time() > args.seconds:
+            print(f"{args.target}: {runs:,} inputs in {args.seconds:g} s, no crash or hang", flush=True)
+            os._exit(0)  # libFuzzer would count an exit as a crash
+
+    signal.signal(signal.SIGPROF, hang)
+    atheris.Setup([sys.argv[0], str(folder), f"-artifact_prefix={folder}/", "-verbosity=0"], run_one)
+    atheris.Fuzz()
+
+
+if __name__ == "__main__":
+    main()

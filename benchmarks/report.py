@@ -1,0 +1,60 @@
+"""What every benchmark shares: its command line, its tables, and their place in docs/benchmarks."""
+
+import argparse
+import re
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from pathlib import Path
+
+from _tightlink.files import write_atomically
+from benchmarks import processes
+
+DOCS = Path(__file__).resolve().parents[1] / "docs" / "benchmarks"
+
+#: Shaped links stand still while their core is withheld, so a reader should know of more than this.
+_NOTABLE_STEAL = 0.02
+
+Part = Callable[[argparse.Namespace], str]
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def verdict(met: bool) -> str:
+    return "met" if met else "**missed**"
+
+
+def main(
+    page: str,
+    parts: Mapping[str, Part],
+    parser: argparse.ArgumentParser,
+    *,
+    timed: Collection[str] | None = None,
+) -> None:
+    """Run the chosen parts, each of which returns Markdown. The `timed` ones, by default all, run in real time.
+
+    With --write, each result replaces what stands between `<!-- NAME -->` and `<!-- /NAME -->` in the page.
+    """
+    parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts), help="parts to run")
+    parser.add_argument("--write", action="store_true", help=f"put the results in docs/benchmarks/{page}")
+    args = parser.parse_args()
+    for name in args.only:
+        before = processes.ticks()
+        result = parts[name](args)
+        total, _, stolen = (now - then for now, then in zip(processes.ticks(), before, strict=True))
+        if name in (timed or parts) and stolen > _NOTABLE_STEAL * total:
+            result += (
+                f"\n\nDuring this run the hypervisor withheld {stolen / total:.0%} of the processor time."
+            )
+        print(f"## {name}\n\n{result}\n", flush=True)
+        if args.write:
+            _replace(DOCS / page, name, result)
+
+
+def _replace(page: Path, name: str, result: str) -> None:
+    text = page.read_text()
+    place = re.search(rf"<!-- {name} -->(.*?)<!-- /{name} -->", text, re.DOTALL)
+    if place is None:
+        raise SystemExit(f"{page} has no place for {name}")
+    write_atomically(page, f"{text[: place.start(1)]}\n{result}\n{text[place.end(1) :]}".encode())

@@ -1,0 +1,116 @@
+"""How well, and how cheaply, surveys find shared links: `python -m benchmarks.sharing`.
+
+`trees` and `cost` run the installed command on the kernel testbed. The others use the simulator.
+"""
+
+import argparse
+import json
+import statistics
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import trio
+
+from benchmarks import report, sharing_simulated
+from benchmarks.sharing_score import HEADER, Score, true_topology
+from overlay.testbed import Scenario, Testbed, open_testbed, scenarios
+from selection import Bottleneck, Path, Topology
+
+DIRECTIONS = ("down", "up")
+
+
+@dataclass(frozen=True)
+class Run:
+    topology: Topology
+    #: The whole command, with the start of Python.
+    command_s: float
+
+
+def run_topology(bed: Testbed, hub: str, peers: Sequence[str], direction: str) -> Run:
+    started_s = time.monotonic()
+    answer = json.loads(bed.tightlink(hub, "topology", *peers, "--direction", direction, "--json").stdout)
+    command_s = time.monotonic() - started_s
+    links = [Bottleneck(**{**link, "flows": map(tuple, link["flows"])}) for link in answer["bottlenecks"]]
+    topology = Topology([Path(**path) for path in answer["paths"]], links)
+    topology.probe_bytes, topology.elapsed_s = answer["probe_bytes"], answer["elapsed_s"]
+    return Run(topology, command_s)
+
+
+def survey_both_ways(scenario: Scenario, seed: int) -> dict[str, Run]:
+    hub, *peers = scenario.hosts
+    with open_testbed(scenario, seed=seed) as bed:
+        bed.serve_all(peers)
+        return {direction: run_topology(bed, hub, peers, direction) for direction in DIRECTIONS}
+
+
+def trees(args: argparse.Namespace) -> str:
+    scores = {direction: Score() for direction in (*DIRECTIONS, "both")}
+    for seed in range(args.seed, args.seed + (args.runs or 20)):
+        scenario = scenarios.random_tree(seed)
+        for direction, run in survey_both_ways(scenario, seed).items():
+            for name in (direction, "both"):
+                scores[name].add(run.topology, true_topology(scenario, direction))
+    both = scores["both"]
+    error = statistics.median(both.capacity_errors)
+    return (
+        report.table(["Direction", *HEADER], ([name, *score.cells()] for name, score in scores.items()))
+        + f"\n\nPrecision and recall at least 95%: {report.verdict(min(both.precision, both.recall) >= 0.95)}. "
+        + f"Median capacity error at most 5%: {report.verdict(error <= 0.05)}."
+    )
+
+
+def cost(args: argparse.Namespace) -> str:
+    seeds = range(args.seed, args.seed + (args.runs or 3))
+    dozens = [
+        run for seed in seeds for run in survey_both_ways(scenarios.random_tree(seed, 12), seed).values()
+    ]
+    pairs = []
+    for seed in seeds:
+        scenario = scenarios.random_tree(seed, 6)
+        hub, *peers = scenario.hosts
+        with open_testbed(scenario, seed=seed) as bed:
+            bed.serve_all(peers)
+            for index in (0, 2, 4):
+                pairs.append(
+                    run_topology(bed, hub, peers[index : index + 2], DIRECTIONS[(seed + index // 2) % 2])
+                )
+
+    def row(name: str, values: list[float], most: float) -> list[str]:
+        within = sum(value <= most for value in values)
+        cells = [
+            f"{statistics.median(values):.2f}",
+            f"{max(values):.2f}",
+            f"{most:g}",
+            f"{within} of {len(values)}",
+        ]
+        return [name, *cells, report.verdict(within == len(values))]
+
+    return report.table(
+        ["", "Median", "Worst", "Target", "Runs within it", ""],
+        [
+            row("12 peers, whole command (s)", [run.command_s for run in dozens], 15),
+            row("12 peers, MB a peer", [run.topology.probe_bytes / 12e6 for run in dozens], 2),
+            row("One pair, connecting and probing (s)", [run.topology.elapsed_s for run in pairs], 1),
+        ],
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--runs", type=int, help="networks or repeats in each part (default: the part's own)")
+    parser.add_argument("--seed", type=int, default=1000, help="of the first random network")
+    parts: dict[str, report.Part] = {
+        "trees": trees,
+        "cost": cost,
+        "simulated": lambda args: trio.run(sharing_simulated.accuracy, args.seed, args.runs or 60),
+        "awkward": lambda args: trio.run(sharing_simulated.awkward, args.seed, args.runs or 10),
+        "placement": lambda args: trio.run(sharing_simulated.placement, args.seed, args.runs or 8),
+        "growth": lambda args: trio.run(sharing_simulated.growth, args.seed, args.runs or 3, False),
+        "dense": lambda args: trio.run(sharing_simulated.growth, args.seed, args.runs or 1, True),
+    }
+    report.main("sharing.md", parts, parser, timed=["trees", "cost"])
+
+
+if __name__ == "__main__":
+    main()

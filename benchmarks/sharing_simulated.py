@@ -1,0 +1,159 @@
+"""The simulator's parts of the sharing benchmark."""
+
+import math
+import random
+import statistics
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from benchmarks import report
+from benchmarks.sharing_score import HEADER, Score, true_topology
+from overlay.testbed import CrossTraffic, Link, Scenario, scenarios
+from probing._network import Arrivals, Route, Train
+from selection import Topology
+from selection._survey import survey
+
+Change = Callable[[Link, random.Random], Link]
+
+
+def _tenth(link: Link, _: random.Random) -> Link:
+    cross = link.cross and replace(link.cross, rate_bps=link.cross.rate_bps / 10)
+    return replace(link, capacity_bps=link.capacity_bps / 10, cross=cross)
+
+
+CHANGES: dict[str, Change] = {
+    "Up to 10 ms of delay a link": lambda link, rng: replace(link, delay_s=rng.uniform(0, 0.01)),
+    "A tenth of the rates": _tenth,
+    "Queues of 20 packets": lambda link, _: replace(link, queue_bytes=30_000),
+    "Pareto cross traffic": lambda link, _: replace(
+        link, cross=link.cross and replace(link.cross, pattern="pareto")
+    ),
+    "0.5% loss on every link": lambda link, _: replace(link, loss=0.005),
+    "Buckets of 16 to 128 KB on one link in four": lambda link, rng: replace(
+        link, bucket_bytes=rng.choice([16_000, 64_000, 128_000]) * (rng.random() < 0.25)
+    ),
+}
+
+
+def changed_tree(seed: int, change: Change | None) -> Scenario:
+    """A random tree with every link changed or, with no `change`, behind one more link that all peers share."""
+    tree, scenario, rng = scenarios.random_tree(seed), Scenario(), random.Random(seed)
+    for host in tree.hosts:
+        scenario.add_host(host)
+    for u, v in sorted(edge for edge in tree.graph.edges if edge[0] < edge[1]):
+        links = [
+            link and (change(link, rng) if change else link) for link in (tree.link(u, v), tree.link(v, u))
+        ]
+        if change is None and u == "hub":
+            capacity_bps, load = rng.uniform(90e6, 200e6), rng.uniform(0, 0.4) * (rng.random() < 0.5)
+            cross = CrossTraffic(load * capacity_bps) if load else None
+            links = [Link(capacity_bps, fair=rng.random() < 0.25, cross=cross)] * 2
+        scenario.add_link(u, v, links[0], links[1])
+    return scenario
+
+
+async def _row(networks: Sequence[Scenario], directions: Sequence[str]) -> list[str]:
+    score, megabytes = Score(), []
+    for seed, scenario in enumerate(networks):
+        hub, *peers = scenario.hosts
+        for direction in directions:
+            topology = await survey(scenario.simulator(seed, me=hub), peers, direction=direction)
+            score.add(topology, true_topology(scenario, direction))
+            megabytes.append(topology.probe_bytes / len(peers) / 1e6)
+    return [*score.cells(), f"{statistics.median(megabytes):.1f} / {max(megabytes):.1f}"]
+
+
+async def accuracy(first_seed: int, runs: int) -> str:
+    networks = [scenarios.random_tree(first_seed + index) for index in range(runs)]
+    rows = [[direction, *await _row(networks, [direction])] for direction in ("down", "up")]
+    return report.table([f"{runs} trees", *HEADER, "MB a peer, median / most"], rows)
+
+
+async def awkward(first_seed: int, runs: int) -> str:
+    rows = []
+    for name, change in {"Behind a common link of 90 to 200 Mb/s": None, **CHANGES}.items():
+        networks = [changed_tree(first_seed + index, change) for index in range(runs)]
+        rows.append([name, *await _row(networks, ["down", "up"])])
+    return report.table([f"{runs} trees, both directions", *HEADER, "MB a peer, median / most"], rows)
+
+
+class _Counted:
+    """A simulator that counts trains as well, since one round may involve many peers."""
+
+    def __init__(self, scenario: Scenario, seed: int) -> None:
+        self.inner = scenario.simulator(seed, me="hub")
+        self.now, self.sleep = self.inner.now, self.inner.sleep
+        self.trains = 0
+
+    async def route(self, source: str, target: str) -> Route:
+        return await self.inner.route(source, target)
+
+    async def probe(self, trains: Sequence[Train]) -> list[Arrivals]:
+        self.trains += len(trains)
+        return await self.inner.probe(trains)
+
+
+async def placement(seed: int, newcomers: int) -> str:
+    rows, per_log_n = [], []
+    for count in (20, 50, 100, 200):
+        scenario = scenarios.random_tree(seed, count, balanced=True)
+        truth, peers = true_topology(scenario, "down"), scenario.hosts[1:]
+        rounds, found, links = [], 0, 0
+        for peer in peers[:newcomers]:
+            known = Topology(
+                (replace(path, method="survey", measured_at=time.time()) for path in truth.paths),
+                (replace(link, measured_at=time.time()) for link in truth.bottlenecks),
+            )
+            known.remove_peer(peer)
+            network = scenario.simulator(seed, me="hub")
+            topology = await survey(network, peers, known=known)
+            rounds.append(network.rounds)
+            true = {link.flows for link in truth.bottlenecks if peer in link.peers}
+            found += len(true.intersection(link.flows for link in topology.bottlenecks))
+            links += len(true)
+        per_log_n.append(statistics.mean(rounds) / math.log2(count))
+        rows.append([count, f"{statistics.mean(rounds):.0f}", f"{per_log_n[-1]:.1f}", f"{found} of {links}"])
+    table = report.table(["Peers", "Rounds, mean", "Rounds / log₂ n", "Its links, exactly right"], rows)
+    return f"{table}\n\nRounds grow no faster than log n: {report.verdict(per_log_n[-1] <= per_log_n[0])}."
+
+
+async def growth(first_seed: int, runs: int, balanced: bool) -> str:
+    rows, per_n_log_n, accuracies = [], [], []
+    for count in (20, 50, 100, 200):
+        score, rounds, trains, late_rounds, total_bytes = Score(), 0, 0, 0, 0
+        for seed in range(first_seed, first_seed + runs):
+            scenario = scenarios.random_tree(seed, count, balanced=balanced)
+            peers = scenario.hosts[1:]
+            network = _Counted(scenario, seed)
+            known = await survey(network, peers[:-1])
+            late_rounds -= network.inner.rounds
+            topology = await survey(network, peers, known=known, max_age_s=math.inf)
+            score.add(topology, true_topology(scenario, "down"))
+            rounds += network.inner.rounds
+            late_rounds += network.inner.rounds
+            trains += network.trains
+            total_bytes += network.inner.sent_bytes
+        accuracies += [score.precision, score.recall]
+        scale = count * math.log2(count)
+        per_n_log_n.append((rounds / runs / scale, trains / runs / scale))
+        rows.append([count, rounds // runs, trains // runs, *(f"{ratio:.2f}" for ratio in per_n_log_n[-1])])
+        rows[-1] += [
+            late_rounds // runs,
+            f"{total_bytes / runs / count / 1e6:.1f}",
+            *score.cells()[1:3],
+        ]
+    header = [
+        "Peers",
+        "Rounds",
+        "Trains",
+        "Rounds / n log₂ n",
+        "Trains / n log₂ n",
+        "Rounds to add the last peer",
+    ]
+    met = all(last <= first for first, last in zip(per_n_log_n[0], per_n_log_n[-1], strict=True))
+    table = report.table([*header, "MB a peer", "Precision", "Recall"], rows)
+    return (
+        f"{table}\n\nRounds and trains grow no faster than n log n: {report.verdict(met)}. "
+        f"Precision and recall at least 95% at every size: {report.verdict(min(accuracies) >= 0.95)}."
+    )

@@ -1,0 +1,23 @@
+"""What the floors above use of `overlay` beyond its public names. None of it is promised to users."""
+
+from typing import TYPE_CHECKING
+
+from _tightlink.lazy import lazy_names
+
+if TYPE_CHECKING:
+    from overlay._download.sources import from_urls, shown
+    from overlay._relay import MAX_FILE_BYTES
+    from overlay._relay.files import SourceFile
+    from overlay._wire.address import DEFAULT_PORT
+    from overlay._wire.connection import ConnectionLost
+else:
+    __getattr__, __dir__ = lazy_names(
+        __name__,
+        {
+            "overlay._download.sources": ["from_urls", "shown"],
+            "overlay._relay": ["MAX_FILE_BYTES"],
+            "overlay._relay.files": ["SourceFile"],
+            "overlay._wire.address": ["DEFAULT_PORT"],
+            "overlay._wire.connection": ["ConnectionLost"],
+        },
+    )

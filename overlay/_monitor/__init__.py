@@ -1,5 +1,0 @@
-"""Keeping a topology, and a choice of servers, fresh in the background. docs/embedding.md describes it."""
-
-from overlay._monitor.monitor import Change, Monitor, open_monitor
-
-__all__ = ["Change", "Monitor", "open_monitor"]

@@ -1,5 +1,0 @@
-"""Decides what to probe for a distribution tree. docs/methods/selection.md explains the method."""
-
-from overlay._planning.planner import plan_tree
-
-__all__ = ["plan_tree"]

@@ -1,0 +1,91 @@
+"""What the floors above use of `probing` beyond its public names. None of it is promised to users."""
+
+from typing import TYPE_CHECKING
+
+from _tightlink.lazy import lazy_names
+
+if TYPE_CHECKING:
+    from probing._bursts import Burst, send_bursts
+    from probing._joint_rates import available_bps, cross_noise
+    from probing._measure import QUICK, usual_budget
+    from probing._network import MAX_ROUND_PACKETS, MAX_ROUND_S, MIN_PACKET_BYTES, Floats, Ints
+    from probing._records import (
+        NEAR,
+        SELF,
+        Bottleneck,
+        By,
+        End,
+        Flow,
+        Path,
+        check_by,
+        check_count,
+        check_flow,
+        check_number,
+        common_end,
+        usable_bps,
+    )
+    from probing._sharing.links import LinkFinder
+    from probing._sharing.model import Model
+    from probing._sharing.paths import SentinelDelays, close_in, measure_alone, share_bps
+    from probing._sharing.prober import (
+        MOST_SENTINELS,
+        SMALL_BUCKET_BYTES,
+        Prober,
+        Readings,
+        delivered_bps,
+        duration_s,
+        offered_bps,
+    )
+    from probing._sharing.search import Search
+    from probing._sim.traffic import TrafficSource
+    from probing._udp import pace
+    from probing._udp.channel import Channel, DiallingChannel, ListeningChannel, wait_for_trains
+    from probing._udp.header import PROBE, TOKEN_BYTES, Header
+    from probing._udp.pacer import Pacer
+    from probing._udp.port import Port
+    from probing._udp.reader import SocketAddress
+else:
+    __getattr__, __dir__ = lazy_names(
+        __name__,
+        {
+            "probing._bursts": ["Burst", "send_bursts"],
+            "probing._joint_rates": ["available_bps", "cross_noise"],
+            "probing._measure": ["QUICK", "usual_budget"],
+            "probing._network": ["Floats", "Ints", "MAX_ROUND_PACKETS", "MAX_ROUND_S", "MIN_PACKET_BYTES"],
+            "probing._records": [
+                "Bottleneck",
+                "By",
+                "End",
+                "Flow",
+                "NEAR",
+                "Path",
+                "SELF",
+                "check_by",
+                "check_count",
+                "check_flow",
+                "check_number",
+                "common_end",
+                "usable_bps",
+            ],
+            "probing._sharing.links": ["LinkFinder"],
+            "probing._sharing.model": ["Model"],
+            "probing._sharing.paths": ["SentinelDelays", "close_in", "measure_alone", "share_bps"],
+            "probing._sharing.prober": [
+                "MOST_SENTINELS",
+                "Prober",
+                "Readings",
+                "SMALL_BUCKET_BYTES",
+                "delivered_bps",
+                "duration_s",
+                "offered_bps",
+            ],
+            "probing._sharing.search": ["Search"],
+            "probing._sim.traffic": ["TrafficSource"],
+            "probing._udp": ["pace"],
+            "probing._udp.channel": ["Channel", "DiallingChannel", "ListeningChannel", "wait_for_trains"],
+            "probing._udp.header": ["Header", "PROBE", "TOKEN_BYTES"],
+            "probing._udp.pacer": ["Pacer"],
+            "probing._udp.port": ["Port"],
+            "probing._udp.reader": ["SocketAddress"],
+        },
+    )

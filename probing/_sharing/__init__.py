@@ -1,0 +1,1 @@
+"""Finding the links that flows share, by loading some paths while others listen."""

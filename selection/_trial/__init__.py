@@ -1,0 +1,1 @@
+"""Which mirrors to try, and what their rates say of shared links."""

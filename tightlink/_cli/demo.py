@@ -1,0 +1,99 @@
+import argparse
+from typing import TYPE_CHECKING
+
+from _tightlink.text import format_rate
+from tightlink._cli import options
+from tightlink._cli.output import print_json, print_table, print_text, say
+
+if TYPE_CHECKING:
+    from selection import Bottleneck, Path
+    from tightlink._demo import Outcome
+
+HELP = "do the whole job on a built-in network, and show the truth beside each estimate"
+EXAMPLE = """
+tightlink demo
+tightlink demo --network simulated --json
+"""
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--network",
+        choices=["auto", "kernel", "simulated"],
+        default="auto",
+        help="real peers in network namespaces, or the simulator (default: the kernel where it is allowed)",
+    )
+    options.add_json(parser)
+
+
+async def run(args: argparse.Namespace) -> int:
+    from tightlink._demo import choose_network, download, overlay
+
+    network, why = choose_network(args.network)
+    if network == "kernel":
+        banner = (
+            "Network: the kernel testbed. Each host is a process in a network namespace, behind shaped links."
+        )
+    else:
+        banner = f"Network: the simulator, because {why}."
+    if args.json:
+        say(banner)
+    else:
+        print_text(banner)
+    results = {}
+    for job in (download, overlay):
+        outcome = await job(network)
+        results[job.__name__] = outcome.to_dict()
+        if not args.json:
+            _show(outcome)
+    if args.json:
+        print_json({"network": network, "reason": why, **results})
+    return 0
+
+
+def _show(outcome: "Outcome") -> None:
+    found, truth = outcome.found, outcome.truth
+    print_text(f"\n{outcome.story}\n")
+    rows = [
+        _row(_arrows([path.flow]), path, truth.path(*path.flow))
+        for path in found.paths
+        if path.rate_bps() is not None
+    ]
+    seen, real = ({link.flows: link for link in view.bottlenecks} for view in (found, truth))
+    # Of the links that were not found, show those that matter to either choice.
+    choices = (outcome.ours.flows, outcome.greedy.flows)
+    missed = [flows for flows in real if any(len(flows.intersection(chosen)) > 1 for chosen in choices)]
+    rows += [
+        _row(f"shared by {_arrows(sorted(flows))}", seen.get(flows), real.get(flows))
+        for flows in dict.fromkeys([*seen, *missed])
+    ]
+    print_table(["", "capacity", "(truth)", "available", "(truth)"], rows)
+    print_text(f"\nMeasured in {found.elapsed_s:.1f} s with {found.probe_bytes / 1e6:.1f} MB of probes.\n")
+    print_table(
+        ["", "choice", "predicted", "(truth)"],
+        [
+            [who, _arrows(choice.flows), _rates(choice.predicted_bps), _rates(choice.true_bps)]
+            for who, choice in (("tightlink", outcome.ours), ("greedy", outcome.greedy))
+        ],
+    )
+    if any(path.lower_bound for path in found.paths):  # no link here is too fast for an idle machine
+        print_text(
+            '\n"At least" means that this machine was too busy to fill a path, so the choice may not be the best.\n'
+            "Run it again when the machine is idle, or use --network simulated."
+        )
+
+
+def _row(label: str, *records: "Path | Bottleneck | None") -> list[str]:
+    return [label] + [
+        format_rate(getattr(record, rate), lower_bound=record.lower_bound) if record else "none"
+        for rate in ("capacity_bps", "available_bps")
+        for record in records
+    ]
+
+
+def _arrows(flows: list[tuple[str, str]]) -> str:
+    return ", ".join(f"{source} -> {target}" for source, target in flows)
+
+
+def _rates(rates_bps: dict[str, float]) -> str:
+    return ", ".join(f"{name} {format_rate(rate_bps)}" for name, rate_bps in rates_bps.items())

@@ -1,0 +1,45 @@
+"""`tightlink peers`."""
+
+import argparse
+import dataclasses
+
+from _tightlink.errors import UsageError
+from tightlink._cli import options, output
+
+HELP = "list the overlay's members"
+EXAMPLE = "tightlink peers --key-file overlay.key --join a.example"
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--join", metavar="PEER", help="the member to ask (default: the one on this host)")
+    options.add_key_file(parser)
+    options.add_json(parser)
+
+
+async def run(args: argparse.Namespace) -> int:
+    from overlay import open_peer
+
+    if args.key_file is None:
+        raise UsageError("only members may see the list; give the overlay's key with --key-file")
+    async with open_peer(key_file=args.key_file) as me:
+        await me._membership.visit(args.join)
+        everybody = me._membership.members(dead=True)
+    if args.json:
+        rows = [dataclasses.asdict(member) for member in everybody]
+        living = [row for row in rows if row["state"] != "dead"]
+        output.print_json({"members": living, "dropped": [row for row in rows if row not in living]})
+        return 0
+    output.print_table(
+        ["member", "state", "accepts", ""],
+        (
+            [
+                member.name,
+                member.state,
+                ", ".join(["files"] * member.accepts_files + ["streams"] * member.accepts_streams)
+                or "nothing",
+                ", ".join(["self"] * member.is_self + ["behind NAT"] * member.behind_nat),
+            ]
+            for member in everybody
+        ),
+    )
+    return 0

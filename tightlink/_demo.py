@@ -1,0 +1,124 @@
+"""The two jobs of `tightlink demo`, after Figure 1 of Harfoush et al. The truth is used only to show it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from functools import partial
+from typing import Any, Literal
+
+import trio
+
+from _tightlink.errors import PeerError
+from overlay.testbed import Scenario, Testbed, TestbedError, open_testbed, scenarios, unavailable_reason
+from probing._internal import SELF
+from selection import Flow, Topology, pick_servers, pick_tree
+from selection._internal import plan_tree, survey
+
+_SAVED = "topology.json"
+# Ctrl-C need not wait for these threads: closing the testbed kills what they are waiting for.
+_in_thread = partial(trio.to_thread.run_sync, abandon_on_cancel=True)
+
+
+@dataclass(frozen=True)
+class Choice:
+    flows: list[Flow]
+    predicted_bps: dict[str, float]
+    true_bps: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    story: str
+    found: Topology
+    truth: Topology
+    ours: Choice
+    greedy: Choice
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "topology": self.found.to_dict(),
+            "truth": self.truth.to_dict(),
+            "choice": asdict(self.ours),
+            "greedy": asdict(self.greedy),
+        }
+
+
+def choose_network(wish: str) -> tuple[str, str | None]:
+    """The network to use, and if that is the simulator, why."""
+    if wish == "simulated":
+        return "simulated", "it was asked for"
+    reason = unavailable_reason()
+    if reason and wish == "kernel":
+        raise TestbedError(f"cannot build the kernel testbed: {reason}; try --network simulated")
+    return ("simulated", reason) if reason else ("kernel", None)
+
+
+async def download(network: str) -> Outcome:
+    scenario = scenarios.download()
+    found = await _measure(network, scenario, "client", tree=False)
+    truth = scenario.truth(found.flows, rename={"client": SELF})
+
+    def choice(servers: Sequence[str]) -> Choice:
+        flows = [(server, SELF) for server in sorted(servers)]
+        predicted, true = ({"total": sum(view.predict(flows).values())} for view in (found, truth))
+        return Choice(flows, predicted, true)
+
+    fastest = sorted(found.paths, key=lambda path: path.available_bps or 0.0, reverse=True)
+    story = (
+        "Download: which two of servers A, B and C should this host (self) use?\n"
+        "A and B are the fastest, and greedy takes both, but they share one link."
+    )
+    greedy = choice([path.source for path in fastest[:2]])
+    return Outcome(story, found, truth, choice(pick_servers(found, 2).chosen), greedy)
+
+
+async def overlay(network: str) -> Outcome:
+    scenario = scenarios.overlay()
+    found = await _measure(network, scenario, "A", tree=True)
+    truth = scenario.truth(found.flows, rename={"A": SELF})
+
+    def choice(edges: Sequence[Flow]) -> Choice:
+        predicted, true = (_received_bps(edges, view.predict(edges)) for view in (found, truth))
+        return Choice(list(edges), predicted, true)
+
+    story = (
+        "Overlay: how should this host (self) get a file to B and C?\n"
+        "Greedy sends to each directly, and both copies then share the uplink."
+    )
+    return Outcome(story, found, truth, choice(pick_tree(found).edges), choice([(SELF, "B"), (SELF, "C")]))
+
+
+def _received_bps(edges: Sequence[Flow], rates_bps: Mapping[Flow, float]) -> dict[str, float]:
+    """A host cannot pass on more than it gets. Parents come first in `edges`."""
+    received_bps: dict[str, float] = {}
+    for parent, child in edges:
+        rate_bps = rates_bps.get((parent, child), 0.0)
+        received_bps[child] = min(rate_bps, received_bps.get(parent, rate_bps))
+    return received_bps
+
+
+async def _measure(network: str, scenario: Scenario, me: str, *, tree: bool) -> Topology:
+    """Survey the other hosts. For a `tree`, survey the way up, and then plan from what that found."""
+    peers = [host for host in scenario.hosts if host != me]
+    direction: Literal["down", "up"] = "up" if tree else "down"
+    if network == "simulated":
+        simulator = scenario.simulator(me=me)
+        first = await survey(simulator, peers, direction=direction)
+        last = await plan_tree(simulator, peers, known=first) if tree else first
+    else:
+        with open_testbed(scenario) as bed:
+            await _in_thread(bed.serve_all, peers)
+            first = await _command(bed, me, "topology", *peers, "--direction", direction)
+            last = await _command(bed, me, "tree", *peers, "--load", bed.folder / _SAVED) if tree else first
+    if tree:
+        last.probe_bytes += first.probe_bytes
+        last.elapsed_s += first.elapsed_s
+    return last
+
+
+async def _command(bed: Testbed, host: str, *args: object) -> Topology:
+    result = await _in_thread(
+        partial(bed.tightlink, host, *args, "--save", bed.folder / _SAVED, timeout=None)
+    )
+    if result.returncode:
+        raise PeerError(f"`tightlink {args[0]}` failed on the testbed: {' '.join(result.stderr.split())}")
+    return Topology.load(bed.folder / _SAVED)
