@@ -31,6 +31,8 @@ class Train:
     offset_s: Floats
     size_bytes: Ints  # at the IP layer
     hop_limit: Ints | None = None  # a packet with limit h crosses h links and no more; 0 is no limit
+    #: After a stall, send at once what is overdue. Otherwise a round's only sender delays all the rest.
+    catch_up: bool = False
 
     @classmethod
     def paced(
@@ -64,6 +66,10 @@ class Arrivals:
     host_drops: int = 0
     #: False when a host lacks kernel timestamps or a pacing process, so that single gaps mean little.
     precise: bool = True
+    #: How long after its time the first packet left. 0 if the sender was free to start when it could.
+    late_s: float = 0.0
+    #: The share of its time that the receiving host knows that it has lately lost to stalls.
+    receiver_stalled: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -93,5 +99,5 @@ class Network(Protocol):
         """One round: send all the trains against a common start, and wait until they have drained.
 
         It costs the trains' own time and about one round trip. Senders are in step to a few ms,
-        and a round with several senders is paced less finely than a round with one.
+        and a round with several senders, or one that is to `catch_up`, is paced less finely.
         """

@@ -6,8 +6,10 @@ import numpy as np
 
 from probing._network import MIN_PACKET_BYTES, Floats, Ints
 from probing._sim.queues import finish_times
+from probing._sim.stalls import StallTimeline
 
 _BATCH_STEP_S = 1e-6  # a driver stamps the packets of one interrupt about this far apart
+_SEND_CALL_S = 10e-6  # from reading the clock until the kernel has the packet
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,31 @@ def send_times(clock: HostClock, due_s: Floats, size_bytes: Ints, rng: np.random
     sent_s = np.empty_like(due_s)
     sent_s[order] = finish_times(ready_s, work_s) - work_s
     return sent_s
+
+
+def stall_sending(
+    stalls: StallTimeline, clock: HostClock, due_s: Floats, size_bytes: Ints, *, catch_up: bool
+) -> tuple[Floats, Floats]:
+    """The send times that a stalling host reports, and when the packets really leave.
+
+    The two differ for a packet that was in hand as a stall began.
+    """
+    order = np.argsort(due_s, kind="stable")
+    sent_s = due_s[order]
+    if catch_up:
+        work_s = size_bytes[order] * (8 / clock.max_rate_bps)
+        sent_s = finish_times(stalls.resume(sent_s), work_s) - work_s
+    else:
+        done_s = float(sent_s[0])
+        while pending := stalls.between(done_s, float(sent_s[-1]) + 1e-9):
+            start_s, done_s = pending[0]
+            first = np.searchsorted(sent_s, start_s)
+            sent_s[first:] += max(0.0, done_s - sent_s[min(first, len(sent_s) - 1)])
+    held_s = stalls.resume(sent_s + _SEND_CALL_S) - _SEND_CALL_S
+    in_hand = np.append(sent_s[1:] >= held_s[:-1], True)
+    times_s = np.empty((2, len(order)))
+    times_s[:, order] = sent_s, np.where(in_hand, np.maximum(held_s, sent_s), sent_s)
+    return times_s[0], times_s[1]
 
 
 def stamp_times(clock: HostClock, arrived_s: Floats, rng: np.random.Generator) -> Floats:

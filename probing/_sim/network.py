@@ -11,12 +11,14 @@ import trio
 
 from probing._errors import HostError
 from probing._link import Link
-from probing._network import MAX_ROUND_PACKETS, MAX_ROUND_S, Arrivals, Floats, Route, Train
-from probing._sim.hosts import HostClock, send_times, stamp_times
+from probing._network import MAX_ROUND_PACKETS, MAX_ROUND_S, Arrivals, Floats, Ints, Route, Train
+from probing._sim.hosts import HostClock, send_times, stall_sending, stamp_times
 from probing._sim.links import SimLink
+from probing._sim.stalls import StallTimeline
 
 Edge = tuple[str, str]
 
+_ANY_HOST = ""  # which no node can be called
 _MIN_RTT_S = 200e-6  # two hosts' own stacks
 _DEFAULT_MTU_BYTES = 1500
 _MAX_OFFSET_S = 100.0  # of a clock that nobody described, so that no method can lean on clocks that agree
@@ -49,6 +51,8 @@ class Simulator:
         self._running: dict[Edge, SimLink] = {}
         self._paths: dict[Edge, list[Edge]] = {}
         self._dead: set[str] = set()
+        self._stalls: dict[str, StallTimeline] = {}
+        self._link_stalls: StallTimeline | None = None
         self._now_s = 0.0
 
     @classmethod
@@ -69,6 +73,16 @@ class Simulator:
     def kill(self, host: str) -> None:
         self._dead.add(host)
 
+    def stall(self, share: float, hosts: Iterable[str] | None = None, *, links: bool = False) -> None:
+        """From now on these hosts, or all, stand still for this share of the time, in bursts of 1 to 20 ms.
+
+        With `links` the links do so too, as those of a kernel testbed do on a busy virtual machine.
+        """
+        for host in [_ANY_HOST] if hosts is None else hosts:
+            self._stalls[host] = StallTimeline(share, self._own_rng(host, "stalls"))
+        if links:
+            self._link_stalls = StallTimeline(share, self._own_rng("link stalls"))
+
     def now(self) -> float:
         return self._now_s
 
@@ -86,13 +100,15 @@ class Simulator:
             return []
         rtt_s = max(self._open(train.source, train.target).rtt_s for train in trains)
         start_s = self._now_s + rtt_s / 2
-        sent = self._send(trains, start_s)
-        arrived = self._carry(trains, sent)
+        in_step = len({train.source for train in trains}) > 1 or any(train.catch_up for train in trains)
+        sent, left, starts_s = self._send(trains, start_s, in_step)
+        arrived = self._carry(trains, left)
         for target, members in _group(train.target for train in trains).items():
             times_s = stamp_times(
                 self._clock(target), np.concatenate([arrived[i] for i in members]), self._rng
             )
-            _share_out(times_s, members, trains, arrived)
+            stalls = self._host_stalls(target)
+            _share_out(stalls.resume(times_s) if stalls else times_s, members, trains, arrived)
         last_sent_s = float(np.concatenate(sent).max(initial=start_s))
         self._now_s = float(np.fmax.reduce(np.concatenate(arrived), initial=last_sent_s + rtt_s / 2))
         self.rounds += 1
@@ -100,8 +116,18 @@ class Simulator:
         results = []
         for train, sent_s, arrived_s in zip(trains, sent, arrived, strict=True):
             sender, receiver = self._clock(train.source), self._clock(train.target)
-            precise = sender.precise and receiver.precise
-            results.append(Arrivals(train, sender.read(sent_s), receiver.read(arrived_s), precise=precise))
+            stalls = self._host_stalls(train.target) or self._link_stalls
+            late_s = sent_s - train.offset_s - starts_s[train.source]
+            results.append(
+                Arrivals(
+                    train,
+                    sender.read(sent_s),
+                    receiver.read(arrived_s),
+                    precise=sender.precise and receiver.precise,
+                    late_s=float(late_s[0]) if in_step and len(train) else 0.0,
+                    receiver_stalled=stalls.share if stalls else 0.0,
+                )
+            )
         return results
 
     def _open(self, source: str, target: str) -> Route:
@@ -134,8 +160,17 @@ class Simulator:
             self._clocks[host] = HostClock(offset_s=self._own_rng(host).uniform(0, _MAX_OFFSET_S))
         return self._clocks[host]
 
-    def _send(self, trains: Sequence[Train], start_s: float) -> list[Floats]:
-        sent = [train.offset_s for train in trains]
+    def _host_stalls(self, host: str) -> StallTimeline | None:
+        if host not in self._stalls and _ANY_HOST in self._stalls:
+            self.stall(self._stalls[_ANY_HOST].share, [host])
+        return self._stalls.get(host)
+
+    def _send(
+        self, trains: Sequence[Train], start_s: float, in_step: bool
+    ) -> tuple[list[Floats], list[Floats], dict[str, float]]:
+        """Each train's send times as reported and as they were, and when each sender meant to start."""
+        sent, left = ([train.offset_s for train in trains] for _ in range(2))
+        starts_s = {}
         senders = _group(train.source for train in trains)
         for source, members in senders.items():
             clock = self._clock(source)
@@ -149,9 +184,13 @@ class Simulator:
                 raise HostError(source, f"refuses packets under {clock.min_packet_bytes} bytes")
             late_s = self._rng.uniform(0, clock.step_s) if len(senders) > 1 else 0.0
             due_s = offset_s / (1 + clock.skew_ppm * 1e-6)
-            times_s = send_times(clock, due_s, size_bytes, self._rng) + (start_s + late_s)
-            _share_out(times_s, members, trains, sent)
-        return sent
+            starts_s[source] = start_s + late_s
+            sent_s = left_s = send_times(clock, due_s, size_bytes, self._rng) + starts_s[source]
+            if len(sent_s) and (stalls := self._host_stalls(source)):
+                sent_s, left_s = stall_sending(stalls, clock, sent_s, size_bytes, catch_up=in_step)
+            _share_out(sent_s, members, trains, sent)
+            _share_out(left_s, members, trains, left)
+        return sent, left, starts_s
 
     def _carry(self, trains: Sequence[Train], sent: list[Floats]) -> list[Floats]:
         """Take the trains across their links, one link at a time."""
@@ -179,7 +218,8 @@ class Simulator:
         for _ in range(sweeps):
             changed = False
             for edge in order:
-                out_s = self._running[edge].carry(
+                out_s = self._cross(
+                    edge,
                     np.concatenate([_alive(trains[i], times[i][n], hop) for i, n, hop in users[edge]]),
                     np.concatenate([trains[i].size_bytes for i, _, _ in users[edge]]),
                     np.concatenate([flow[i] for i, _, _ in users[edge]]),
@@ -193,6 +233,14 @@ class Simulator:
         for edge in order:
             self._running[edge].end_round()
         return [_alive(t, times[i][-1], len(self._paths[t.source, t.target])) for i, t in enumerate(trains)]
+
+    def _cross(self, edge: Edge, arrive_s: Floats, *packets: Ints) -> Floats:
+        """A link that stalls lives in its core's run time, but for its delay."""
+        stalls, delay_s = self._link_stalls, self._links[edge].delay_s
+        if not stalls:
+            return self._running[edge].carry(arrive_s, *packets)
+        out_s = self._running[edge].carry(stalls.to_run_time(arrive_s), *packets)
+        return stalls.from_run_time(out_s - delay_s) + delay_s
 
 
 def _alive(train: Train, times_s: Floats, hop: int) -> Floats:

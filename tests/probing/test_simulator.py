@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -155,3 +156,24 @@ async def test_a_link_can_change():
     await sim.probe([train(count=5)])
     sim.set_link("source", "target", Link(2e6))
     assert rate_bps((await sim.probe([train(count=5)]))[0]) == pytest.approx(2e6)
+
+
+@pytest.mark.parametrize("catch_up", [False, True])
+async def test_a_stalled_sender_delays_the_rest_or_catches_up(catch_up):
+    sim = Simulator.chain([Link(1e9)])
+    sim.stall(0.3, ["source"])
+    (got,) = await sim.probe([replace(train(12e6, 5000), catch_up=catch_up)])
+    gaps_s = np.diff(got.sent_s)
+    assert gaps_s.max() > 0.015 and gaps_s.min() >= 0
+    assert gaps_s.sum() == pytest.approx(5 if catch_up else 5 / 0.72, rel=0.05)
+    assert got.receiver_stalled == 0
+
+
+@pytest.mark.parametrize(("where", "kept"), [({"hosts": ["target"]}, 1), ({"hosts": [], "links": True}, 0.7)])
+async def test_a_stalled_receiver_stamps_late_and_a_stalled_link_loses_time(where, kept):
+    sim = Simulator.chain([Link(10e6, queue_bytes=10**7)])
+    sim.stall(0.3, **where)
+    (got,) = await sim.probe([train(12e6, 5000)])
+    assert np.diff(got.arrived_s).max() > 0.015
+    assert rate_bps(got) == pytest.approx(kept * 10e6, rel=0.05)
+    assert got.receiver_stalled == 0.3
