@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from probing._cartouche import SegmentEstimate, measure_segment
     from probing._errors import HostError
     from probing._estimate import PathEstimate
-    from probing._link import CrossTraffic, Link
+    from probing._link import CrossTraffic, Link, TcpFlows
     from probing._measure import measure_path
     from probing._network import Arrivals, Network, Route, Train
     from probing._sim import HostClock, Simulator
@@ -26,7 +26,7 @@ else:
             "probing._cartouche": ["SegmentEstimate", "measure_segment"],
             "probing._errors": ["HostError"],
             "probing._estimate": ["PathEstimate"],
-            "probing._link": ["CrossTraffic", "Link"],
+            "probing._link": ["CrossTraffic", "Link", "TcpFlows"],
             "probing._measure": ["measure_path"],
             "probing._network": ["Arrivals", "Network", "Route", "Train"],
             "probing._sim": ["HostClock", "Simulator"],
@@ -45,6 +45,7 @@ __all__ = [
     "Route",
     "SegmentEstimate",
     "Simulator",
+    "TcpFlows",
     "TightlinkError",
     "Train",
     "UsageError",

@@ -7,6 +7,15 @@ from _tightlink.lazy import lazy_names
 if TYPE_CHECKING:
     from probing._bursts import Burst, send_bursts
     from probing._joint_rates import available_bps, cross_noise
+    from probing._link import (
+        CODEL_INTERVAL_S,
+        CODEL_TARGET_S,
+        FRAME_WAIT_S,
+        MAX_HOLD_S,
+        OVERTAKEN_BY,
+        check_link,
+        trace_steps,
+    )
     from probing._measure import QUICK, usual_budget
     from probing._network import MAX_ROUND_PACKETS, MAX_ROUND_S, MIN_PACKET_BYTES, Floats, Ints
     from probing._records import (
@@ -50,6 +59,15 @@ else:
         {
             "probing._bursts": ["Burst", "send_bursts"],
             "probing._joint_rates": ["available_bps", "cross_noise"],
+            "probing._link": [
+                "CODEL_INTERVAL_S",
+                "CODEL_TARGET_S",
+                "FRAME_WAIT_S",
+                "MAX_HOLD_S",
+                "OVERTAKEN_BY",
+                "check_link",
+                "trace_steps",
+            ],
             "probing._measure": ["QUICK", "usual_budget"],
             "probing._network": ["Floats", "Ints", "MAX_ROUND_PACKETS", "MAX_ROUND_S", "MIN_PACKET_BYTES"],
             "probing._records": [

@@ -7,7 +7,6 @@ the link's queue as forwarded traffic does.
 import math
 import os
 import socket
-import subprocess
 import sys
 from ipaddress import IPv4Address
 from multiprocessing.connection import Connection
@@ -15,7 +14,8 @@ from pathlib import Path
 
 from _tightlink.errors import UsageError
 from overlay.testbed._layout import MAC, VETH_OPTIONS, Layout
-from overlay.testbed._namespaces import Namespaces, TestbedError, find_tool, last_line
+from overlay.testbed._namespaces import Namespaces, TestbedError, find_tool
+from overlay.testbed._transfers import Transfer, Transfers
 from probing import CrossTraffic
 
 #: The name of that namespace, which no node can have.
@@ -24,6 +24,9 @@ OUTSIDE = "\0"
 # Neighbours of our own, apart from the layout's. The next node ignores frames sent to the second.
 _FORWARD = ("169.254.0.2", MAC)
 _DISCARD = ("169.254.0.3", "02:00:00:00:00:02")
+
+_IP_HEADER_BYTES = 20
+_PADDED_MTU_BYTES = 16000  # open-loop frames are padded beyond the size of their packets
 
 
 def _route(address: IPv4Address, device: str, neighbour: tuple[str, str]) -> list[str]:
@@ -38,18 +41,22 @@ class CrossSources:
     def __init__(self, namespaces: Namespaces, layout: Layout, seed: int) -> None:
         self._namespaces, self._layout, self._seed = namespaces, layout, seed
         self._inlets: dict[tuple[str, str, str], tuple[str, IPv4Address]] = {}
-        self._bulk: dict[tuple[str, str], list[subprocess.Popen[str]]] = {}
+        self._tcp: dict[tuple[str, str], Transfers] = {}
         self._cross_sender: Connection | None = None
 
     def _inlet(self, u: str, v: str, kind: str) -> tuple[str, IPv4Address]:
-        """The device, and the address beyond the link. Addresses are from the range kept for benchmarks."""
+        """The device, and the address beyond the link.
+
+        Addresses are from the range kept for benchmarks (RFC 2544). The emulator knows a target by its odd number.
+        """
         if (u, v, kind) in self._inlets:
             return self._inlets[u, v, kind]
         device, onward = f"in{len(self._inlets)}", self._layout.interface(u, v)
         source = IPv4Address("198.18.0.2") + 2 * len(self._inlets)
         target = source + 1
-        # Open-loop frames are padded beyond the size of their packets.
-        options = f"mtu {16000 if kind == 'open' else self._layout.mtu_bytes(u, v)} {VETH_OPTIONS}"
+        options = (
+            f"mtu {_PADDED_MTU_BYTES if kind == 'open' else self._layout.mtu_bytes(u, v)} {VETH_OPTIONS}"
+        )
         far_end = f"name {device} netns {self._namespaces.paths[u]} {options}"
         self._namespaces.configure("ip", {OUTSIDE: [f"link add {device} {options} type veth peer {far_end}"]})
         up = f"link set {device} up"
@@ -73,9 +80,12 @@ class CrossSources:
             return
         if cross is not None:
             sizes = [size for _, size in cross.trace] if cross.pattern == "trace" else [cross.size_bytes]
-            if not 0 < cross.rate_bps < math.inf or not all(20 <= size <= mtu_bytes for size in sizes):
+            if not 0 < cross.rate_bps < math.inf or not all(
+                _IP_HEADER_BYTES <= size <= mtu_bytes for size in sizes
+            ):
                 raise UsageError(
-                    f"cross traffic from {u} to {v} needs a finite rate and sizes of 20 to {mtu_bytes} bytes"
+                    f"cross traffic from {u} to {v} needs a finite rate "
+                    f"and sizes of {_IP_HEADER_BYTES} to {mtu_bytes} bytes"
                 )
         cross_sender = self._cross_sender or self._start_cross_sender()
         device, target = self._inlet(u, v, "open")
@@ -97,25 +107,15 @@ class CrossSources:
             self._cross_sender = Connection(ours.detach())
         return self._cross_sender
 
-    def set_bulk(self, u: str, v: str, flows: int, algorithm: str) -> None:
-        for process in self._bulk.pop((u, v), []):
-            process.kill()
-            process.wait()
-        if flows <= 0:
-            return
-        address = str(self._inlet(u, v, "tcp")[1])
-        script = [sys.executable, "-I", "-S", str(Path(__file__).with_name("_bulk.py"))]
-        for node, args in ((v, ["sink", address]), (OUTSIDE, ["source", address, str(flows), algorithm])):
-            process = self._namespaces.popen(
-                node, [*script, *args], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
-            )
-            self._bulk.setdefault((u, v), []).append(process)
-            assert process.stdout
-            with process.stdout:
-                if (line := process.stdout.readline()) != "ready\n":
-                    cause = last_line(line + process.stdout.read())
-                    raise TestbedError(f"cannot start TCP flows from {u} to {v}: {cause}")
+    def set_tcp(self, u: str, v: str, flows: int, congestion_control: str) -> None:
+        if (u, v) in self._tcp:
+            self._tcp.pop((u, v)).close()
+        if flows > 0:
+            transfer = Transfer(OUTSIDE, v, str(self._inlet(u, v, "tcp")[1]), flows, congestion_control)
+            self._tcp[u, v] = Transfers(self._namespaces, [transfer])
 
     def close(self) -> None:
+        for transfers in self._tcp.values():
+            transfers.close()
         if self._cross_sender:
             self._cross_sender.close()

@@ -8,6 +8,7 @@ from typing import Literal
 from _tightlink.errors import UsageError
 from overlay.testbed._scenario import Scenario
 from probing import Link
+from probing._internal import check_link
 
 Family = Literal["ipv4", "ipv6", "dual"]
 
@@ -18,26 +19,43 @@ GATEWAY = {4: "169.254.0.1", 6: "fe80::1"}
 #: One packet to a buffer, or a shaper would pass 64 KB of TCP at a time.
 VETH_OPTIONS = f"address {MAC} gso_max_segs 1 numtxqueues 1 numrxqueues 1"
 
+#: The emulator's namespace, whose name no node can have. Its devices' address is nobody's neighbour, so its own
+#: IP layer ignores what they receive.
+EMULATOR = "\0emulator"
+_EMULATOR_VETH_OPTIONS = VETH_OPTIONS.replace(MAC, "02:00:00:00:00:ff")
+
 #: How late a shaper's timer may fire before the link loses time for good.
 _TIMER_SLACK_S = 100e-6
+_BUCKET_ROUNDING_BYTES = 100  # tc keeps a bucket as a time, and rounds it down
+_MIN_RATE_BPS = 8e3
+_MIN_MTU_BYTES = {4: 576, 6: 1280}  # RFC 791 and RFC 8200
+_MAX_MTU_BYTES = 9000
+_MAX_PORTS = 254  # a node's addresses are one /24
 
 
 def bucket_bytes(link: Link) -> int:
     """The kernel's nearest to a store-and-forward link is a small bucket. One packet's worth runs slow."""
-    least = max(2 * link.mtu_bytes + 100, link.mtu_bytes + int(link.capacity_bps * _TIMER_SLACK_S / 8))
-    return max(link.bucket_bytes, least)
+    slack_bytes = int(link.capacity_bps * _TIMER_SLACK_S / 8)
+    return max(link.bucket_bytes, link.mtu_bytes + max(link.mtu_bytes + _BUCKET_ROUNDING_BYTES, slack_bytes))
+
+
+def _needs_emulator(link: Link | None) -> bool:
+    if link is None:
+        return False
+    delays = link.delay_s or link.jitter_s or link.slot_s or link.reorder or (link.tcp and link.tcp.rtt_s)
+    return bool(delays or link.policer_bps or link.codel or link.frame_packets or link.rate_trace)
 
 
 def _check_link(u: str, v: str, link: Link | None) -> None:
     if link is None:
         return
-    if link.delay_s or link.reorder:
-        feature = "delay" if link.delay_s else "reordering"
-        raise UsageError(f"the link from {u} to {v} has {feature}, which only the simulator can give it")
-    if not (link.capacity_bps >= 8e3 and 0 <= link.loss <= 1 and 576 <= link.mtu_bytes <= 9000):
+    name = f"the link from {u} to {v}"
+    if not (link.capacity_bps >= _MIN_RATE_BPS and _MIN_MTU_BYTES[4] <= link.mtu_bytes <= _MAX_MTU_BYTES):
         raise UsageError(
-            f"the link from {u} to {v} needs 8 kb/s or more, a loss of 0 to 1, and an MTU of 576 to 9000"
+            f"{name} needs {_MIN_RATE_BPS / 1e3:g} kb/s or more, "
+            f"and an MTU of {_MIN_MTU_BYTES[4]} to {_MAX_MTU_BYTES}"
         )
+    check_link(link, name)
 
 
 class Layout:
@@ -51,14 +69,31 @@ class Layout:
         self._numbers = {node: number for number, node in enumerate(scenario.graph, 1)}
         self._ports = {u: {v: k for k, v in enumerate(scenario.graph[u], 1)} for u in scenario.graph}
         for node, ports in self._ports.items():
-            if not 1 <= len(ports) <= 254:
-                raise UsageError(f"{node} has {len(ports)} links, and the kernel testbed needs 1 to 254")
+            if not 1 <= len(ports) <= _MAX_PORTS:
+                raise UsageError(
+                    f"{node} has {len(ports)} links, and the kernel testbed needs 1 to {_MAX_PORTS}"
+                )
         for u, v in scenario.graph.edges:
             _check_link(u, v, scenario.link(u, v))
             if self.mtu_bytes(u, v) != self.mtu_bytes(v, u):
                 raise UsageError(f"on the kernel, the link of {u} and {v} needs the same MTU both ways")
-            if 6 in self.versions and self.mtu_bytes(u, v) < 1280:
-                raise UsageError(f"IPv6 needs an MTU of 1280 or more between {u} and {v}")
+            if 6 in self.versions and self.mtu_bytes(u, v) < _MIN_MTU_BYTES[6]:
+                raise UsageError(f"IPv6 needs an MTU of {_MIN_MTU_BYTES[6]} or more between {u} and {v}")
+        #: The directions that pass through the emulator. If one of a link's does, both do.
+        self.emulated = [
+            (u, v)
+            for u, v in scenario.graph.edges
+            if _needs_emulator(scenario.link(u, v)) or _needs_emulator(scenario.link(v, u))
+        ]
+
+    def is_shaped_by_kernel(self, u: str, v: str) -> bool:
+        """The emulator has no fair queue, so the kernel's stands in front of it."""
+        link = self.scenario.link(u, v)
+        return link is not None and (link.fair or (u, v) not in self.emulated)
+
+    def emulator_interface(self, node: str, towards: str) -> str:
+        """The other end of the veth pair whose first end is `interface(node, towards)`."""
+        return f"n{self._numbers[node]}{self.interface(node, towards)}"
 
     def mtu_bytes(self, u: str, v: str) -> int:
         link = self.scenario.link(u, v)
@@ -106,8 +141,16 @@ class Layout:
                 f"name {self.interface(u, v)} netns {namespaces[u]} mtu {self.mtu_bytes(u, v)} {VETH_OPTIONS}"
             )
 
-        pairs = [(u, v) for u, v in self.scenario.graph.edges if self._numbers[u] < self._numbers[v]]
-        return [f"link add {end(u, v)} type veth peer {end(v, u)}" for u, v in pairs]
+        lines = []
+        for u, v in self.scenario.graph.edges:
+            if (u, v) in self.emulated:
+                lines.append(
+                    f"link add {end(u, v)} type veth peer name {self.emulator_interface(u, v)} "
+                    f"netns {namespaces[EMULATOR]} mtu {self.mtu_bytes(u, v)} {_EMULATOR_VETH_OPTIONS}"
+                )
+            elif self._numbers[u] < self._numbers[v]:
+                lines.append(f"link add {end(u, v)} type veth peer {end(v, u)}")
+        return lines
 
     def routing(self, node: str) -> list[str]:
         """Lines for `ip` in one node."""
@@ -127,6 +170,9 @@ class Layout:
             via = (
                 f"via {GATEWAY[version]} {'onlink' * (version == 4)} src {self.address(node, first, version)}"
             )
+            # By route, since a namespace may make its default only one of the few that the machine allows.
+            if congestion_control := self.scenario.congestion_control(node):
+                via += f" congctl {congestion_control}"
             for target in self.scenario.graph:
                 if hop := self.scenario._towards(target).get(node):
                     lines.append(
@@ -140,7 +186,7 @@ class Layout:
 
     def shaping(self, u: str, v: str) -> list[str]:
         """Lines for `tc` in node u."""
-        if (link := self.scenario.link(u, v)) is None:
+        if (link := self.scenario.link(u, v)) is None or not self.is_shaped_by_kernel(u, v):
             return []
         device, limit = f"dev {self.interface(u, v)}", f"limit {link.queue_limit_bytes}"
         lines = [

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import deque
 from collections.abc import Iterable, Mapping
 from itertools import pairwise
@@ -10,6 +11,7 @@ from typing import TYPE_CHECKING, Literal
 import networkx as nx
 
 from _tightlink.errors import UsageError
+from overlay.testbed._truth import true_topology
 from probing import Link
 
 if TYPE_CHECKING:
@@ -31,9 +33,15 @@ class Scenario:
         self.graph: nx.DiGraph[str] = nx.DiGraph()
         self._next_hops: dict[str, dict[str, str]] = {}
 
-    def add_host(self, name: str) -> None:
-        """Any node that is not added as a host is a router."""
-        self.graph.add_node(name, host=True)
+    def add_host(self, name: str, *, congestion_control: str | None = None) -> None:
+        """Any node that is not added as a host is a router.
+
+        `congestion_control`, such as "cubic" or "bbr", is what the host's TCP runs. Left out, it is CUBIC on
+        the simulator and the machine's default on the kernel.
+        """
+        if congestion_control is not None and not re.fullmatch(r"\w+", congestion_control):
+            raise UsageError(f"{congestion_control!r} is not the name of a congestion control")
+        self.graph.add_node(name, host=True, congestion_control=congestion_control)
         self._next_hops.clear()
 
     def add_link(
@@ -52,6 +60,10 @@ class Scenario:
 
     def is_host(self, name: str) -> bool:
         return name in self.graph and bool(self.graph.nodes[name].get("host"))
+
+    def congestion_control(self, host: str) -> str | None:
+        name: str | None = self.graph.nodes[host].get("congestion_control") if host in self.graph else None
+        return name
 
     def link(self, u: str, v: str) -> Link | None:
         if not self.graph.has_edge(u, v):
@@ -112,7 +124,8 @@ class Scenario:
         scenario = self.renamed(names)
         links = {(u, v): scenario.link(u, v) or WIRE for u, v in scenario.graph.edges}
         clocks = {names.get(host, host): clock for host, clock in (hosts or {}).items()}
-        return Simulator(links, scenario.route, seed=seed, hosts=clocks)
+        controls = {host: name for host in scenario.hosts if (name := scenario.congestion_control(host))}
+        return Simulator(links, scenario.route, seed=seed, hosts=clocks, congestion_controls=controls)
 
     def truth(
         self,
@@ -125,9 +138,8 @@ class Scenario:
 
         A link can bind when its flows, held back by everything else, could together exceed its available
         bandwidth (or, `by` capacity, its capacity). `flows` may use the names from before or after `rename`.
+        Capacities are sustained rates, so a policer or Wi-Fi's waits lower them.
         """
-        from overlay.testbed._truth import true_topology
-
         names = rename or {}
         scenario = self.renamed(names) if names else self
         return true_topology(scenario, [(names.get(s, s), names.get(t, t)) for s, t in flows], by)

@@ -1,50 +1,30 @@
 """A scenario built from Linux network namespaces."""
 
 import contextlib
-import json
 import os
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from _tightlink.errors import UsageError
 from _tightlink.files import StrPath
-from overlay.testbed import _awake, _call
-from overlay.testbed._cross import OUTSIDE, CrossSources
-from overlay.testbed._layout import Family, Layout
-from overlay.testbed._namespaces import Namespaces, TestbedError, find_tool, last_line, open_namespaces
-from overlay.testbed._scenario import Scenario
-from overlay.testbed.scenarios import chain
-from probing import CrossTraffic, Link
+from overlay.testbed import _call, _firewall
+from overlay.testbed._counters import Counters, read_counters, read_traffic_bytes
+from overlay.testbed._cross import CrossSources
+from overlay.testbed._emulator import Emulator
+from overlay.testbed._firewall import Traffic
+from overlay.testbed._layout import Layout
+from overlay.testbed._namespaces import Namespaces, TestbedError, last_line
+from overlay.testbed._transfers import Transfer, Transfers
+from probing import CrossTraffic
 
-Traffic = Literal["all", "udp", "tcp", "icmp", "ipv4", "ipv6"]
-
-_MATCHES = {
-    "all": "",
-    "udp": "meta l4proto udp",
-    "tcp": "meta l4proto tcp",
-    "icmp": "meta l4proto { 1, 58 }",
-    "ipv4": "meta nfproto ipv4",
-    "ipv6": "meta nfproto ipv6",
-}
 _START_S = 60.0  # dozens of interpreters starting on a busy core or two
-
-
-@dataclass(frozen=True)
-class Counters:
-    """What one direction of a link has carried, at the IP layer, and what its queue has dropped."""
-
-    sent_packets: int
-    sent_bytes: int
-    dropped_packets: int
-    #: When the reading was taken, by `time.monotonic`.
-    time_s: float
+_POLL_S = 0.01
 
 
 class Testbed:
@@ -52,8 +32,10 @@ class Testbed:
 
     __test__ = False  # for pytest, which goes by the name
 
-    def __init__(self, namespaces: Namespaces, layout: Layout, cross: CrossSources) -> None:
-        self._namespaces, self._layout, self._cross = namespaces, layout, cross
+    def __init__(
+        self, namespaces: Namespaces, layout: Layout, cross: CrossSources, emulator: Emulator
+    ) -> None:
+        self._namespaces, self._layout, self._cross, self._emulator = namespaces, layout, cross, emulator
         self.scenario = layout.scenario
         #: For scratch files. It goes when the testbed does.
         self.folder = namespaces.folder
@@ -69,19 +51,40 @@ class Testbed:
     def interface(self, node: str, towards: str) -> str:
         return self._layout.interface(node, towards)
 
+    # Measuring
+
     def counters(self, u: str, v: str) -> Counters:
-        device = self.interface(u, v)
-        argv = [find_tool("tc"), "-s", "-j", "qdisc", "show", "dev", device]
-        queues = json.loads(self.run(u, argv, check=True).stdout)
-        dropped = sum(queue["drops"] for queue in queues if queue.get("root"))
-        # Read through a process that waits in the node, because the time of our own read is known closely.
-        with self.popen(u, ["cat"], stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0) as inside:
-            assert inside.stdin and inside.stdout
-            inside.stdin.write(b"\n")
-            inside.stdout.read(1)
-            table, time_s = Path(f"/proc/{inside.pid}/net/dev").read_text(), time.monotonic()
-        size_bytes, packets = map(int, table.partition(f" {device}:")[2].split()[8:10])
-        return Counters(packets, size_bytes - 14 * packets, dropped, time_s)
+        """What the link from u to v has carried so far. Subtract one reading from a later one."""
+        return read_counters(self._namespaces, self._layout, self._emulator, u, v)
+
+    def traffic_bytes(self, host: str) -> int:
+        """The IP bytes that a host has sent and received so far, on all its links."""
+        return read_traffic_bytes(self._namespaces, self._layout, host)
+
+    def tcp_rates(
+        self, flows: Iterable[tuple[str, str]], *, duration_s: float = 4.0, warm_up_s: float = 2.0
+    ) -> dict[tuple[str, str], float]:
+        """What real TCP gets, with one new connection for each (source, target), all at once.
+
+        The rates are of what arrives in order over `duration_s`, after `warm_up_s`. They count IP-layer bits,
+        as all rates here do: the payload is 3.5% less. Each source runs its own congestion control.
+        """
+        flows = list(dict.fromkeys(flows))
+        if not (duration_s > 0 and warm_up_s >= 0):
+            raise UsageError("TCP's rates need a duration above 0 and a warm-up of 0 or more")
+        for flow in flows:
+            self.scenario.route(*flow)
+        wanted = [Transfer(source, target, self.address(target)) for source, target in flows]
+        with contextlib.closing(Transfers(self._namespaces, wanted)) as transfers:
+            time.sleep(warm_up_s)
+            before = transfers.received()
+            time.sleep(duration_s)
+            after = transfers.received()
+        self._emulator.check()
+        return {
+            flow: 8 * (end_bytes - start_bytes) / (end_s - start_s)
+            for flow, (start_s, start_bytes), (end_s, end_bytes) in zip(flows, before, after, strict=True)
+        }
 
     # Programs
 
@@ -159,7 +162,7 @@ class Testbed:
             while "listening on" not in self.log(host):
                 if process.poll() is not None or time.monotonic() > deadline:
                     raise TestbedError(f"the peer on {host} did not start: {last_line(self.log(host))}")
-                time.sleep(0.01)
+                time.sleep(_POLL_S)
         return processes
 
     def log(self, host: str) -> str:
@@ -175,122 +178,25 @@ class Testbed:
         self._cross.set_open_loop(u, v, traffic)
 
     def set_tcp(self, u: str, v: str, flows: int, *, algorithm: str = "cubic") -> None:
-        """Have this many bulk TCP flows cross the link from u to v, and no other link."""
-        self._cross.set_bulk(u, v, flows, algorithm)
+        """Have this many TCP flows cross the link from u to v, and no other, in place of `Link.tcp`."""
+        self._cross.set_tcp(u, v, flows, algorithm)
 
     def cut(self, node: str, traffic: Traffic = "all") -> None:
         """Silently drop a kind of traffic on all of a node's links, both ways. Cut a router to partition."""
-        if traffic not in _MATCHES:
-            raise UsageError(f"the kinds of traffic are {', '.join(_MATCHES)}, not {traffic!r}")
-        self._namespaces.configure(
-            "nft",
-            {
-                at: _dropping(table, [f"iifname {device} {_MATCHES[traffic]}"])
-                for at, table, device in self._ends(node)
-            },
-        )
+        self._namespaces.configure("nft", _firewall.cut(self._layout, node, traffic))
 
     def heal(self, node: str) -> None:
         """Undo every `cut` of the node."""
-        scripts = {
-            at: [f"add table inet {table}", f"delete table inet {table}"] for at, table, _ in self._ends(node)
-        }
-        self._namespaces.configure("nft", scripts)
-
-    def _ends(self, node: str) -> Iterator[tuple[str, str, str]]:
-        """Where packets of the node's links arrive. Dropped on the way out, the sender would get an error."""
-        yield node, "cut", '!= "lo"'
-        for neighbour in self._layout.neighbours(node):
-            device = self.interface(neighbour, node)
-            yield neighbour, f"cut_{device}", f'"{device}"'
+        self._namespaces.configure("nft", _firewall.heal(self._layout, node))
 
     def nat(self, router: str, inside: str) -> None:
         """Make a router a home gateway for all that lies towards its neighbour `inside`.
 
         It rewrites addresses, picks ports at random, and lets in only answers to what went out.
         """
-        device = self.interface(router, inside)
-        self.nft(
-            router,
-            f"""table inet gateway {{
-                chain translate {{
-                    type nat hook postrouting priority 100
-                    iifname "{device}" masquerade fully-random
-                }}
-                chain firewall {{
-                    type filter hook forward priority 0
-                    iifname "eth*" oifname "{device}" ct state != {{ established, related }} drop
-                }}
-                chain closed {{
-                    type filter hook input priority 0
-                    iifname != "{device}" meta l4proto {{ tcp, udp }} drop
-                }}
-            }}""",
-        )
+        self.nft(router, _firewall.gateway(self.interface(router, inside)))
 
     def nft(self, node: str, ruleset: str) -> None:
         """Load nftables rules of your own into a node."""
         self._layout.neighbours(node)
         self._namespaces.configure("nft", {node: [ruleset]})
-
-
-def _dropping(table: str, matches: Sequence[str]) -> list[str]:
-    if not matches:
-        return []
-    return [
-        f"add table inet {table}",
-        f"add chain inet {table} arriving {{ type filter hook prerouting priority -500; }}",
-        *(f"add rule inet {table} arriving {match} drop" for match in matches),
-    ]
-
-
-def _losses(layout: Layout, node: str) -> list[str]:
-    matches = []
-    for before in layout.neighbours(node):
-        if (link := layout.scenario.link(before, node)) and link.loss:
-            chance = f"numgen random mod 1000000 < {round(link.loss * 1e6)}"
-            matches.append(f'iifname "{layout.interface(node, before)}" {chance}')
-    return _dropping("loss", matches)
-
-
-@contextlib.contextmanager
-def open_testbed(
-    scenario: Scenario, *, family: Family = "ipv4", seed: int = 0, keep_awake: bool | None = None
-) -> Iterator[Testbed]:
-    """Build a scenario on this machine's kernel, with its cross traffic (drawn from `seed`) running.
-
-    It needs no root where user namespaces are allowed, and has no link to any other network. When the block
-    ends, or this process dies, every process in it is killed and nothing remains.
-
-    `keep_awake` spins on idle cores, at the lowest priority, so that the shapers' timers are punctual.
-    By default that is done on small virtual machines.
-    """
-    layout = Layout(scenario.renamed({}), family)  # a copy, which the caller cannot change under us
-    graph = layout.scenario.graph
-    with (
-        open_namespaces([*graph, OUTSIDE], layout.etc()) as namespaces,
-        contextlib.closing(CrossSources(namespaces, layout, seed)) as cross,
-    ):
-        namespaces.configure("ip", {OUTSIDE: layout.wiring(namespaces.paths)})
-        namespaces.configure("ip", {node: layout.routing(node) for node in graph})
-        namespaces.configure(
-            "tc", {u: [line for v in graph[u] for line in layout.shaping(u, v)] for u in graph}
-        )
-        namespaces.configure("nft", {node: _losses(layout, node) for node in graph})
-        for u, v in graph.edges:
-            if link := scenario.link(u, v):
-                cross.set_open_loop(u, v, link.cross)
-        if _awake.worth_it() if keep_awake is None else keep_awake:
-            for core in os.sched_getaffinity(0):
-                argv = [sys.executable, "-I", "-S", _awake.__file__, str(core)]
-                namespaces.popen(OUTSIDE, argv, start_new_session=True)
-        yield Testbed(namespaces, layout, cross)
-
-
-def unavailable_reason() -> str | None:
-    """Why `open_testbed` cannot work on this system, or None if it can. It finds out by trying."""
-    try:
-        with open_testbed(chain([Link(1e6)]), keep_awake=False):
-            return None
-    except (TestbedError, OSError) as error:
-        return str(error)

@@ -3,20 +3,27 @@
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from typing import Literal
+from typing import Literal, Protocol
 
-from overlay.testbed._scenario import Scenario
 from probing import Link
 from selection import Bottleneck, Path, Topology
 
 Flow = tuple[str, str]
 
+_ROUNDING = 1 + 1e-9  # flows that only just fill a link are not held back by it
+
+
+class _Scenario(Protocol):
+    def link(self, u: str, v: str) -> Link | None: ...
+    def route(self, source: str, target: str) -> list[str]: ...
+    def path_links(self, source: str, target: str) -> list[Link]: ...
+
 
 def true_topology(
-    scenario: Scenario, flows: Sequence[Flow], by: Literal["available", "capacity"]
+    scenario: _Scenario, flows: Sequence[Flow], by: Literal["available", "capacity"]
 ) -> Topology:
     def rate_bps(links: Sequence[Link], by: str = by) -> float:
-        return min(link.available_bps if by == "available" else link.capacity_bps for link in links)
+        return min(link.available_bps if by == "available" else link.sustained_bps for link in links)
 
     paths = []
     alone_bps = {}
@@ -40,7 +47,7 @@ def true_topology(
     bottlenecks = [
         Bottleneck(users, rate_bps(links, "capacity"), rate_bps(links, "available"), method="truth")
         for users, links in segments.items()
-        if _demand_bps(users, alone_bps, limits_bps) > limits_bps[users] * (1 + 1e-9)
+        if not limits_bps[users] or _demand_bps(users, alone_bps, limits_bps) > limits_bps[users] * _ROUNDING
     ]
     return Topology(paths, bottlenecks)
 

@@ -1,6 +1,6 @@
 """Ready-made networks. The random ones are the same for the same arguments.
 
-Links have no delay unless it is asked for, so that each also runs on the kernel.
+Only the `internet` ones have delay unasked, which on the kernel needs a C compiler.
 """
 
 import random
@@ -10,10 +10,21 @@ from itertools import pairwise
 from typing import Literal
 
 from _tightlink.errors import UsageError
+from overlay.testbed._internet import internet_receivers, internet_servers
 from overlay.testbed._scenario import Scenario
 from probing import CrossTraffic, Link
 
-__all__ = ["chain", "download", "kang_loguinov", "overlay", "random_mirrors", "random_sites", "random_tree"]
+__all__ = [
+    "chain",
+    "download",
+    "internet_receivers",
+    "internet_servers",
+    "kang_loguinov",
+    "overlay",
+    "random_mirrors",
+    "random_sites",
+    "random_tree",
+]
 
 #: Table I of Kang and Loguinov: (capacity, available bandwidth) of four links in Mb/s, for cases 1 to 6.
 _TABLE_I = {
@@ -61,7 +72,7 @@ def chain(links: Sequence[Link | None]) -> Scenario:
     scenario = _with_hosts("source", "target")
     nodes = ["source", *(f"r{index}" for index in range(1, len(links))), "target"]
     for (u, v), link in zip(pairwise(nodes), links, strict=True):
-        scenario.add_link(u, v, link, link and replace(link, cross=None, loss=0.0, reorder=0.0))
+        scenario.add_link(u, v, link, link and replace(link, cross=None, tcp=None, loss=0.0, reorder=0.0))
     return scenario
 
 
@@ -70,7 +81,7 @@ def kang_loguinov(
 ) -> Scenario:
     """Case 1 to 6 of Kang and Loguinov's Table I: a `chain` of four loaded links between two wires.
 
-    With `delays`, for the simulator, it has the paper's 40 ms links and 100 Mb/s, 10 ms access links.
+    With `delays` it has the paper's 40 ms links and 100 Mb/s, 10 ms access links.
     """
     if case not in _TABLE_I:
         raise UsageError(f"Table I has cases 1 to 6, not {case!r}")

@@ -30,7 +30,7 @@ class Simulator:
 
     `route(source, target)` lists the nodes of a path, both ends included; with no path it gives none or
     raises `LookupError`. A step that is not in `links` is a wire of no delay and endless capacity, which
-    still counts as a hop.
+    still counts as a hop. `congestion_controls` names what a host's TCP runs, if not CUBIC.
     """
 
     def __init__(
@@ -40,6 +40,7 @@ class Simulator:
         *,
         seed: int = 0,
         hosts: Mapping[str, HostClock] | None = None,
+        congestion_controls: Mapping[str, str] | None = None,
     ) -> None:
         self.rounds = 0
         self.sent_bytes = 0
@@ -48,6 +49,7 @@ class Simulator:
         self._seed = seed
         self._rng = np.random.default_rng(seed)
         self._clocks = dict(hosts or {})
+        self._congestion_controls = dict(congestion_controls or {})
         self._running: dict[Edge, SimLink] = {}
         self._paths: dict[Edge, list[Edge]] = {}
         self._dead: set[str] = set()

@@ -118,7 +118,7 @@ async def test_the_simulator_has_the_scenarios_links():
 
 @pytest.mark.parametrize(
     ("link", "cause"),
-    [(Link(1e6, delay_s=0.01), "delay"), (Link(1e6, reorder=0.1), "reordering"), (Link(0), "kb/s")],
+    [(Link(1e6, delay_s=-1), "delay_s"), (Link(1e6, fair=True, codel=True), "fair"), (Link(0), "kb/s")],
 )
 def test_the_kernel_refuses_what_it_cannot_do(link, cause):
     with pytest.raises(UsageError, match=cause), open_testbed(scenarios.chain([link])):
