@@ -3,7 +3,7 @@
 import math
 import numbers
 from dataclasses import KW_ONLY, dataclass
-from typing import Literal
+from typing import Literal, get_args
 
 from _tightlink.errors import UsageError
 from _tightlink.text import printable
@@ -11,7 +11,8 @@ from _tightlink.text import printable
 #: (source, target). Directions are never assumed to be symmetric.
 Flow = tuple[str, str]
 #: Which rate a prediction or a choice rests on.
-By = Literal["available", "capacity"]
+By = Literal["throughput", "available", "capacity"]
+_BY = get_args(By)
 #: One end of some flows: (0, their source) or (1, their target).
 End = tuple[int, str]
 
@@ -24,6 +25,8 @@ NEAR = 0.10
 _LARGEST = 1e18
 #: The year 5138. A later time is in milliseconds, and would make a record fresh for ever.
 _LATEST_S = 1e11
+_TCP_NUMBERS = ("throughput_low_bps", "throughput_high_bps", "tried_bytes", "window_bytes")
+_LOSSES = ("loss", "loss_low", "loss_high")
 
 
 @dataclass(frozen=True)
@@ -45,17 +48,40 @@ class Path:
     method: str = ""
     #: Seconds since the epoch.
     measured_at: float | None = None
+    #: What one new TCP connection gets once it has settled, and a 90% interval.
+    throughput_bps: float | None = None
+    throughput_low_bps: float | None = None
+    throughput_high_bps: float | None = None
+    #: The share of packets, from 0 to 1, that the path loses when it is not overloaded, and a 90% interval.
+    loss: float | None = None
+    loss_low: float | None = None
+    loss_high: float | None = None
+    #: Whether a policer sets the capacity, by dropping what exceeds it. None if nobody looked.
+    policed: bool | None = None
+    #: What that policer lets through ahead of its rate.
+    bucket_bytes: float | None = None
+    #: The longest load that it carried in one go. A policer with a bucket near this size would have been missed.
+    tried_bytes: float | None = None
+    #: The sender's, such as "cubic" or "bbr".
+    congestion_control: str | None = None
+    #: The most that one connection can keep in flight, for the hosts' buffers or a policer's small bucket.
+    window_bytes: float | None = None
 
     def __post_init__(self) -> None:
         check_flow(self.flow)
-        _check_fields(self, "available_low_bps", "available_high_bps", "rtt_s")
+        _check_fields(self, "available_low_bps", "available_high_bps", "rtt_s", *_TCP_NUMBERS, *_LOSSES)
+        for name in _LOSSES:
+            if (getattr(self, name) or 0.0) > 1:
+                raise UsageError(f"{name} is a share from 0 to 1, not {getattr(self, name):g}")
+        if self.congestion_control is not None:
+            _text("congestion_control", self.congestion_control)
 
     @property
     def flow(self) -> Flow:
         return (self.source, self.target)
 
     def rate_bps(self, by: By = "available") -> float | None:
-        """The rate that choices use. The other kind of rate stands in for one that is unknown."""
+        """One of its rates. Where that is unknown, the available bandwidth stands in, or else another."""
         return _rate_bps(self, by)
 
 
@@ -73,6 +99,11 @@ class Bottleneck:
     sure: bool = True
     method: str = ""
     measured_at: float | None = None
+    #: What one new TCP connection wins from other flows that give way. Several connections win more.
+    throughput_bps: float | None = None
+    #: Whether it is a policer, and what that lets through ahead of its rate.
+    policed: bool | None = None
+    bucket_bytes: float | None = None
 
     def __post_init__(self) -> None:
         try:
@@ -92,7 +123,7 @@ class Bottleneck:
         return tuple(sorted({host for flow in self.flows for host in flow} - {end and end[1]}))
 
     def rate_bps(self, by: By = "available") -> float | None:
-        """The rate that choices use. The other kind of rate stands in for one that is unknown."""
+        """One of its rates. Where that is unknown, the available bandwidth stands in, or else another."""
         return _rate_bps(self, by)
 
 
@@ -104,8 +135,8 @@ def common_end(flows: frozenset[Flow]) -> End | None:
 
 
 def check_by(by: str) -> None:
-    if by not in ("available", "capacity"):
-        raise UsageError(f'by must be "available" or "capacity", not {printable(repr(by), 60)}')
+    if by not in _BY:
+        raise UsageError(f'by must be "throughput", "available" or "capacity", not {printable(repr(by), 60)}')
 
 
 def check_count(name: str, count: object) -> None:
@@ -148,19 +179,29 @@ def usable_bps(record: Path | Bottleneck) -> float | None:
 def _rate_bps(record: Path | Bottleneck, by: By) -> float | None:
     check_by(by)
     usable = usable_bps(record)
-    first, second = (usable, record.capacity_bps) if by == "available" else (record.capacity_bps, usable)
-    return second if first is None else first
+    asked = record.throughput_bps if by == "throughput" else record.capacity_bps if by == "capacity" else None
+    for rate_bps in (asked, usable, record.capacity_bps):
+        if rate_bps is not None:
+            return rate_bps
+    return record.throughput_bps
 
 
 def _check_fields(record: Path | Bottleneck, *more_numbers: str) -> None:
-    for name in ("capacity_bps", "available_bps", "share_bps", "measured_at", *more_numbers):
+    rates = ("capacity_bps", "available_bps", "share_bps", "throughput_bps")
+    for name in (*rates, "bucket_bytes", "measured_at", *more_numbers):
         if (value := getattr(record, name)) is not None:
             object.__setattr__(record, name, check_number(name, value))
     if (record.measured_at or 0.0) > _LATEST_S:
         raise UsageError("measured_at must be in seconds since the epoch, not in a smaller unit")
     object.__setattr__(record, "lower_bound", _flag("lower_bound", record.lower_bound))
-    if not isinstance(record.method, str):
-        raise UsageError(f"method must be text, not {printable(repr(record.method), 60)}")
+    if record.policed is not None:
+        object.__setattr__(record, "policed", _flag("policed", record.policed))
+    _text("method", record.method)
+
+
+def _text(name: str, value: object) -> None:
+    if not isinstance(value, str):
+        raise UsageError(f"{name} must be text, not {printable(repr(value), 60)}")
 
 
 def _flag(name: str, value: object) -> bool:

@@ -1,18 +1,19 @@
 """Which servers to use together. docs/methods/selection.md explains the method."""
 
 import bisect
+import functools
 import itertools
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from _tightlink.errors import UsageError
-from _tightlink.text import format_rate, printable
+from _tightlink.text import printable
 from probing._internal import SELF, By, check_count
+from selection._reasons import explain_paths, explain_servers
 from selection._sharing import Limits
-from selection._text import list_names
 from selection._topology import Topology
 
 #: With no k, the share of the best total that is worth no further server.
@@ -46,15 +47,17 @@ def pick_servers(
     topology: Topology,
     k: int | None = None,
     *,
-    by: By = "available",
+    by: By = "throughput",
     among: Iterable[str] | None = None,
     client: str = SELF,
 ) -> ServerChoice:
     """The `k` servers with the largest total rate to `client`, or all of them if there are fewer.
 
-    With no `k`, the fewest servers that reach 95% of the best total. The result is exact when the
-    bottlenecks nest. `among` limits the candidates, and equal ones are taken in its order; without it
-    the nearest comes first. Servers of unknown rate are never chosen, so the choice may be empty.
+    By throughput, the default, that is the total of one TCP connection to each. The available bandwidth
+    stands in where a topology has no throughput. With no `k`, the fewest servers that reach 95% of the best
+    total. The result is exact when the bottlenecks nest. `among` limits the candidates, and equal ones are
+    taken in its order; without it the nearest comes first. Servers of unknown rate are never chosen, so the
+    choice may be empty.
     """
     check_count("k", k)
     if isinstance(among, str):
@@ -69,7 +72,7 @@ def pick_servers(
     chosen = _choose(limits, k if k is None else min(int(k), len(limits.flows)))
     rates = dict(zip(chosen, limits.share(chosen), strict=True))
     chosen.sort(key=lambda server: (-rates[server], -limits.alone_bps[server], server))
-    full = _full_links(limits, rates)
+    full = limits.full_links(rates)
     paths = [(topology.path(*limits.flows[s]), rates[s] >= limits.alone_bps[s]) for s in chosen]
     lower_bound = any(limits.links[link].lower_bound for link in full) or any(
         path.lower_bound for path, filled in paths if path and filled
@@ -79,7 +82,12 @@ def pick_servers(
         predicted_bps=sum(rates.values()),
         rates_bps={limits.flows[server][0]: rates[server] for server in chosen},
         lower_bound=lower_bound,
-        reason=_reason(limits, chosen, sum(rates.values()), full, lower_bound, fewest=k is None),
+        reason=" ".join(
+            [
+                *explain_servers(limits, chosen, full, lower_bound, ENOUGH, fewest=k is None),
+                *explain_paths(topology, limits, chosen, by),
+            ]
+        ),
     )
 
 
@@ -104,8 +112,9 @@ def _choose(limits: Limits, k: int | None) -> list[int]:
 class _Node:
     """A link, with the servers and the links directly behind it."""
 
-    def __init__(self, rate_bps: float) -> None:
-        self.rate_bps = rate_bps
+    def __init__(self, total_bps: Callable[[int], float]) -> None:
+        #: What it gives a number of servers together.
+        self.total_bps = total_bps
         self.servers: list[int] = []
         self.inner: list[_Node] = []
         self.totals = [0.0]
@@ -122,7 +131,7 @@ class _Node:
             for inner in node.inner:
                 totals, split = _combine(totals, inner.totals, k)
                 node.splits.append(split)
-            totals = [min(total, node.rate_bps) for total in totals]
+            totals = [min(total, node.total_bps(count)) for count, total in enumerate(totals)]
             node.totals = totals[: totals.index(max(totals)) + 1]
         return self.totals
 
@@ -156,7 +165,7 @@ def _nest(limits: Limits) -> tuple[_Node, bool]:
     for server, links in enumerate(limits.crossed):
         for link in links:
             behind[link].append(server)
-    root = _Node(math.inf)
+    root = _Node(lambda count: math.inf)
     home = [root] * len(limits.flows)
     nested = True
     for link in sorted(range(len(behind)), key=lambda link: -len(behind[link])):
@@ -166,7 +175,7 @@ def _nest(limits: Limits) -> tuple[_Node, bool]:
         for server in behind[link]:
             outer = home[server]
             if outer not in parts:
-                parts[outer] = _Node(limits.link_bps[link])
+                parts[outer] = _Node(functools.partial(limits.total_bps, link))
                 outer.inner.append(parts[outer])
             home[server] = parts[outer]
         nested &= len(parts) == 1
@@ -217,33 +226,3 @@ def _improve(limits: Limits, chosen: list[int], work: int = _EXCHANGE_WORK) -> l
         best_bps = total_bps
         work -= len(limits.flows) + 7 * len(chosen)
     return chosen
-
-
-def _full_links(limits: Limits, rates: Mapping[int, float]) -> list[int]:
-    load_bps: dict[int, float] = {}
-    for server, rate in rates.items():
-        for link in limits.crossed[server]:
-            load_bps[link] = load_bps.get(link, 0.0) + rate
-    return [link for link, load in load_bps.items() if load >= limits.link_bps[link] * (1 - _SAME)]
-
-
-def _reason(
-    limits: Limits, chosen: list[int], total_bps: float, full: list[int], lower_bound: bool, *, fewest: bool
-) -> str:
-    def names(servers: Iterable[int]) -> str:
-        return list_names([limits.flows[server][0] for server in servers])
-
-    total = format_rate(total_bps, lower_bound=lower_bound)
-    lines = [f"{names(chosen)} give {total} together." if chosen[1:] else f"{names(chosen)} gives {total}."]
-    everyone = range(len(limits.flows))
-    if fewest and len(chosen) < len(everyone):
-        lines.append(f"All {len(everyone)} would give {format_rate(_total_bps(limits, everyone))}.")
-    fastest = sorted(everyone, key=lambda server: -limits.alone_bps[server])[: len(chosen)]
-    if (fastest_bps := _total_bps(limits, fastest)) < ENOUGH * total_bps:
-        lines.append(f"The fastest alone, {names(fastest)}, would give only {format_rate(fastest_bps)}.")
-    for link in sorted(full, key=lambda link: -limits.link_bps[link])[:3]:
-        if len(behind := [server for server in everyone if link in limits.crossed[server]]) > 1:
-            rate = format_rate(limits.link_bps[link], lower_bound=limits.links[link].lower_bound)
-            verb = "share" if limits.links[link].sure else "may share"
-            lines.append(f"{names(behind)} {verb} a link of {rate}, which this choice fills.")
-    return " ".join(lines)

@@ -8,6 +8,9 @@ from itertools import compress
 
 from probing._internal import Bottleneck, By, Flow, Path, check_by
 
+#: Far above rounding error and far below any measured difference.
+_FULL = 1 - 1e-9
+
 
 @dataclass(frozen=True)
 class Limits:
@@ -17,7 +20,8 @@ class Limits:
     alone_bps: list[float]  # by flow: its rate with no other flow running
     crossed: list[list[int]]  # by flow: the links that it crosses
     links: list[Bottleneck]
-    link_bps: list[float]  # by link
+    link_bps: list[float]  # by link: what it gives one flow
+    rivals: list[float]  # by link: other people's TCP flows that give way there, or 0
 
     @classmethod
     def of(
@@ -52,7 +56,25 @@ class Limits:
             list(compress(crossed, known)),
             links,
             link_bps,
+            [_rivals(link) if by == "throughput" else 0.0 for link in links],
         )
+
+    def total_bps(self, link: int, count: int) -> float:
+        """What a link gives `count` flows together. Among TCP flows that give way, each wins an equal part."""
+        rivals = self.rivals[link]
+        return (
+            self.link_bps[link] * count * (1 + rivals) / (count + rivals) if rivals else self.link_bps[link]
+        )
+
+    def full_links(self, rates_bps: Mapping[int, float]) -> list[int]:
+        """The links that flows at these rates fill."""
+        loads_bps: dict[int, list[float]] = {}
+        for flow, rate_bps in rates_bps.items():
+            for link in self.crossed[flow]:
+                loads_bps.setdefault(link, []).append(rate_bps)
+        return [
+            link for link, load in loads_bps.items() if sum(load) >= self.total_bps(link, len(load)) * _FULL
+        ]
 
     def share(self, running: Sequence[int], feeds: Sequence[Sequence[int]] | None = None) -> list[float]:
         """The rate of each of the `running` flows, by progressive filling (Bertsekas and Gallager).
@@ -66,7 +88,7 @@ class Limits:
             for link in self.crossed[flow]:
                 members.setdefault(link, []).append(place)
         rising = {link: len(places) for link, places in members.items()}
-        left_bps = {link: self.link_bps[link] for link in members}
+        left_bps = {link: self.total_bps(link, count) for link, count in rising.items()}
         # Events are (rate, link), or (rate, ~place) for a flow's own path.
         events = [(self.alone_bps[flow], ~place) for place, flow in enumerate(running)]
         events += [(left_bps[link] / count, link) for link, count in rising.items() if count > 1]
@@ -92,3 +114,11 @@ class Limits:
                     if feeds:
                         stopped += feeds[place]
         return rates
+
+
+def _rivals(link: Bottleneck) -> float:
+    """The number of flows among which one more gets the link's `throughput_bps`."""
+    won_bps, capacity_bps = link.throughput_bps, link.capacity_bps
+    if not won_bps or not capacity_bps or won_bps <= (link.available_bps or 0.0):
+        return 0.0
+    return max(capacity_bps / won_bps - 1, 0.0)

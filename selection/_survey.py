@@ -119,7 +119,11 @@ async def check_together(network: Network, topology: Topology, flows: Iterable[F
 
     If not, `topology` has learnt why: a new or slower bottleneck, a slower path, or a failure.
     """
-    rates_bps = {flow: _FILL * rate_bps for flow, rate_bps in topology.predict(flows).items() if rate_bps > 0}
+    rates_bps = {
+        flow: _FILL * rate_bps
+        for flow, rate_bps in topology.predict(flows, "available").items()
+        if rate_bps > 0
+    }
     if not rates_bps:
         return True
     prober = Prober(network)

@@ -97,7 +97,7 @@ class Topology:
         """The tightest link that all of these peers or flows cross, or None if none is known."""
         return next(iter(self.bottlenecks_of(first, second, *more, by=by)), None)
 
-    def predict(self, flows: Iterable[Flow], by: By = "available") -> dict[Flow, float]:
+    def predict(self, flows: Iterable[Flow], by: By = "throughput") -> dict[Flow, float]:
         """The max-min fair rate of each flow when all run at once. Flows of unknown rate are left out."""
         limits = self._limits(map(check_flow, flows), by)
         return dict(zip(limits.flows, limits.share(range(len(limits.flows))), strict=True))

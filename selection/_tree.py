@@ -8,6 +8,7 @@ from typing import Any
 from _tightlink.errors import UsageError
 from _tightlink.text import format_rate, printable
 from probing._internal import SELF, By, Flow, check_count, check_number
+from selection._reasons import explain_edges
 from selection._text import Row, draw_rows, list_names
 from selection._topology import Topology
 from selection._tree_problem import Problem
@@ -52,7 +53,7 @@ def pick_tree(
     *,
     source: str = SELF,
     max_children: int | None = None,
-    by: By = "available",
+    by: By = "throughput",
     among: Iterable[str] | None = None,
     leaves: Collection[str] = (),
     tolerance: float = TOLERANCE,
@@ -80,7 +81,9 @@ def pick_tree(
     rates = {limits.flows[e][1]: rate for e, rate in zip(edges, problem.rates(edges), strict=True)}
     unreached = [name for name in hosts if name != source and name not in rates]
     flows_used = [limits.flows[edge] for edge in edges]
-    return TreeChoice(flows_used, rates, unreached, _reason(problem, flows_used, rates, unreached))
+    causes = explain_edges(topology, [*(limits.flows[edge] for edge in problem.leaving[0]), *flows_used], by)
+    reason = " ".join([_reason(problem, flows_used, rates, unreached), *causes])
+    return TreeChoice(flows_used, rates, unreached, reason)
 
 
 def _reason(problem: Problem, edges: list[Flow], rates: Mapping[str, float], unreached: list[str]) -> str:

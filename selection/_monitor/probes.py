@@ -93,7 +93,7 @@ class Probes:
         model = Model(spare.paths)
         rates_bps = {
             flow: _FILL * rate_bps
-            for flow, rate_bps in spare.predict(flows).items()
+            for flow, rate_bps in spare.predict(flows, "available").items()
             if rate_bps > _WHOLE * (model.paths[flow].capacity_bps or 0.0)
         }
         if not rates_bps:

@@ -95,7 +95,7 @@ class Schedule:
     async def _check_choice(self, flows: list[Flow], probes: Probes) -> None:
         state = self._state
         self._checked_s = state.now()
-        expected_bps = sum(state.topology().predict(flows).values())
+        expected_bps = sum(state.topology().predict(flows, "available").values())
         if state.traffic.least_bps(flows) > _AS_EXPECTED * expected_bps:
             short = []
         else:

@@ -37,7 +37,7 @@ async def plan_tree(
     source: str = SELF,
     max_children: int | None = None,
     known: Topology | None = None,
-    by: By = "available",
+    by: By = "throughput",
     leaves: Collection[str] = (),
     max_time_s: float | None = None,
     max_age_s: float = 300.0,
