@@ -14,8 +14,8 @@ from _tightlink.tasks import open_nursery
 from overlay._download.errors import MirrorFault
 from overlay._download.job import Job
 from overlay._download.mirror import Mirror, Web
-from overlay._download.partial import Partial
 from overlay._download.results import Download, Progress
+from overlay._download.resuming import PartialDownload
 from overlay._download.sources import (
     MirrorList,
     from_urls,
@@ -67,7 +67,9 @@ async def download(
         wanted = dataclasses.replace(wanted, checksum=checksum)
     web = Web(timeout_s, ssl_context, wanted.verifiable)
     mirrors = _mirrors(wanted, web)
-    job = Job(wanted, mirrors, Partial(_target(output, wanted), overwrite), Steering(mirrors, k, known))
+    job = Job(
+        wanted, mirrors, PartialDownload(_target(output, wanted), overwrite), Steering(mirrors, k, known)
+    )
     return await job.run(progress)
 
 

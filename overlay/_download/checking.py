@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import trio
 
 from overlay._download.mirror import Mirror
-from overlay._download.partial import Partial
+from overlay._download.resuming import PartialDownload
 from overlay._download.sources import MirrorList
-from overlay._download.spans import Spans
+from overlay._spans import Spans
 
 _READ_BYTES = 1 << 20
 _STEP_BYTES = 1 << 25  # hashed between two chances to cancel: some 50 ms
@@ -19,7 +19,7 @@ _FOLLOW_S = 0.05
 class Checker:
     """One pass over the file, from its start. It can trail the download, so that little is left at the end."""
 
-    def __init__(self, partial: Partial, wanted: MirrorList) -> None:
+    def __init__(self, partial: PartialDownload, wanted: MirrorList) -> None:
         self.bad_pieces = Spans()
         self._partial = partial
         self._checksum, self._pieces = wanted.checksum, wanted.pieces
@@ -83,7 +83,7 @@ class Repair:
     suspects: Sequence[Mirror] = ()
 
 
-def piece_repairs(partial: Partial, bad: Spans, mirrors: Sequence[Mirror]) -> Iterator[Repair]:
+def piece_repairs(partial: PartialDownload, bad: Spans, mirrors: Sequence[Mirror]) -> Iterator[Repair]:
     """From the mirrors that had no part in a bad piece, then from each mirror alone."""
     involved = [m for m in mirrors if any(partial.supplied[m.url].touches(*span) for span in bad)]
     for mirror in involved:
@@ -94,7 +94,7 @@ def piece_repairs(partial: Partial, bad: Spans, mirrors: Sequence[Mirror]) -> It
         yield Repair([mirror])
 
 
-def whole_repairs(partial: Partial, mirrors: Sequence[Mirror]) -> Iterator[Repair]:
+def whole_repairs(partial: PartialDownload, mirrors: Sequence[Mirror]) -> Iterator[Repair]:
     """Without each supplier in turn, which finds one bad mirror; then from each alone, which finds a good one.
 
     Each step is planned when the last has failed, from who has supplied what by then.

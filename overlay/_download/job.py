@@ -10,8 +10,8 @@ from _tightlink.tasks import open_nursery
 from overlay._download.checking import Checker, piece_repairs, whole_repairs
 from overlay._download.errors import DownloadError, MirrorFault
 from overlay._download.mirror import Mirror, Sample
-from overlay._download.partial import Identity, Partial
 from overlay._download.results import Download, MirrorState, MirrorStatus, Progress
+from overlay._download.resuming import Identity, PartialDownload
 from overlay._download.sources import MirrorList, shown
 from overlay._download.steering import Steering
 from overlay._download.transfer import fetch_whole, fill, serves
@@ -32,7 +32,7 @@ _REPAIR_FILES, _REPAIR_BYTES = 3, 256_000_000
 
 class Job:
     def __init__(
-        self, wanted: MirrorList, mirrors: list[Mirror], partial: Partial, steering: Steering
+        self, wanted: MirrorList, mirrors: list[Mirror], partial: PartialDownload, steering: Steering
     ) -> None:
         self._wanted = wanted
         self._listed = mirrors
@@ -48,7 +48,9 @@ class Job:
     async def run(self, progress: Callable[[Progress], object] | None) -> Download:
         try:
             with trio.CancelScope(shield=True):
-                self._warnings += await trio.to_thread.run_sync(self._partial.open)
+                await trio.to_thread.run_sync(self._partial.open)
+            if self._partial.damaged:
+                self._warnings.append("the record of the partial download is damaged; starting again")
             async with open_nursery() as nursery:
                 if progress:
                     nursery.start_soon(self._report, progress)
@@ -57,7 +59,7 @@ class Job:
                 nursery.cancel_scope.cancel()
             await trio.to_thread.run_sync(self._partial.publish)
         finally:
-            await self._partial.close()
+            await self._partial.aclose()
             for mirror in self._mirrors:
                 await mirror.hang_up()
         result = self._result()
@@ -105,7 +107,7 @@ class Job:
                 self._warnings.append("the file has changed since the partial download; starting again")
             await partial.start_afresh(identity)
         if version.complete and not partial.done:
-            await partial.write(0, [version.head], holders[0].url)
+            await partial.add(0, version.head, holders[0].url)
 
     def _validators(self) -> dict[str, str]:
         holders = [mirror for mirror in self._mirrors if mirror.sample == self._version and mirror.validator]

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from overlay._download.spans import Spans
+from overlay._spans import Spans
 
 _FIRST_BYTES = 1 << 20  # before the mirror's rate is known
 _LEAST_BYTES = 1 << 15

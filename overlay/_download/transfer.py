@@ -10,7 +10,7 @@ from _tightlink.tasks import open_nursery
 from _tightlink.text import printable
 from overlay._download.errors import MirrorFault, NoRanges, PassingFault
 from overlay._download.mirror import Mirror, Sample, encoding_of, length_of
-from overlay._download.partial import Partial
+from overlay._download.resuming import PartialDownload
 from overlay._download.schedule import Lease, Schedule
 from overlay._download.steering import Steering
 from overlay._download.versions import HEAD_BYTES, Sampler, difference
@@ -25,7 +25,7 @@ _GZIP = b"\x1f\x8b\x08"
 class _Writer:
     """Gathers consecutive chunks into large writes."""
 
-    def __init__(self, partial: Partial, mirror: Mirror, offset: int) -> None:
+    def __init__(self, partial: PartialDownload, mirror: Mirror, offset: int) -> None:
         self._partial, self._url, self.offset = partial, mirror.url, offset
         self._chunks: list[bytes] = []
         self._size = 0
@@ -43,7 +43,7 @@ class _Writer:
         self.offset += size
         if size:
             with trio.CancelScope(shield=True):  # the schedule already counts these bytes as fetched
-                await self._partial.write(offset, chunks, self._url)
+                await self._partial.add(offset, b"".join(chunks), self._url)
 
 
 def serves(mirror: Mirror, version: Sample) -> bool:
@@ -52,7 +52,7 @@ def serves(mirror: Mirror, version: Sample) -> bool:
 
 
 async def fill(
-    partial: Partial, version: Sample, mirrors: Sequence[Mirror], sampler: Sampler, steering: Steering
+    partial: PartialDownload, version: Sample, mirrors: Sequence[Mirror], sampler: Sampler, steering: Steering
 ) -> bool:
     """Fetch every byte that the file lacks. False if the mirrors run out first."""
     assert version.size_bytes is not None
@@ -108,7 +108,7 @@ async def fill(
     return partial.done.size == size
 
 
-async def fetch_whole(partial: Partial, mirror: Mirror, version: Sample, sampler: Sampler) -> bool:
+async def fetch_whole(partial: PartialDownload, mirror: Mirror, version: Sample, sampler: Sampler) -> bool:
     """Replace the file with the mirror's whole answer, which must fit what is known of `version`.
 
     False if nothing but the connection's closing marked the end, so that the file may be cut short.

@@ -12,9 +12,10 @@ from _tightlink.files import StrPath
 from _tightlink.text import printable
 from overlay._members.roster import plain_ip
 from overlay._node import Node
+from overlay._partial import Busy
 from overlay._relay import chunks
 from overlay._relay.chunks import StreamLog
-from overlay._relay.files import Busy, Offer, PartialFile, has_copy, name_problem
+from overlay._relay.files import IncomingFile, Offer, has_copy, name_problem
 from overlay._relay.session import Session, Work
 from overlay._relay.streams import IncomingStream
 from overlay._wire.connection import Connection, Refused
@@ -146,12 +147,12 @@ class Receiver:
             await chunks.feed_child(log, connection, index)
 
 
-async def _open_partial(directory: Path, offer: Offer) -> PartialFile:
+async def _open_partial(directory: Path, offer: Offer) -> IncomingFile:
     for _ in range(_BUSY_TRIES):
         with contextlib.suppress(Busy):
-            return PartialFile(directory, offer)
+            return IncomingFile(directory, offer)
         await trio.sleep(0.2)
-    return PartialFile(directory, offer)
+    return IncomingFile(directory, offer)
 
 
 def _usable_directory(directory: StrPath) -> Path:

@@ -36,16 +36,16 @@ class World:
         self.nursery, self.folder, self.monkeypatch = nursery, folder, monkeypatch
         self.edges, self.plans, self.hooks, self.writes = {}, [], {}, {}
         monkeypatch.setattr(sender, "plan_tree", self.plan_tree)
-        store = files.PartialFile._store
+        store = files.IncomingFile._store
 
         async def hooked(log, chunk):
-            where = log._target.parent
+            where = log._partial.target.parent
             if where in self.hooks:
                 await self.hooks[where](log)
             await store(log, chunk)
             self.writes[where] = self.writes.get(where, 0) + 1
 
-        monkeypatch.setattr(files.PartialFile, "_store", hooked)
+        monkeypatch.setattr(files.IncomingFile, "_store", hooked)
 
     async def plan_tree(self, network, peers, *, known, **_):
         self.plans.append(known)
@@ -156,8 +156,8 @@ async def test_children_of_a_failed_relay_go_on_from_what_they_have(world, monke
     for child in children:
         world.chain(relay, child)
 
-    def no_room(data):
-        with files._explained("write"):
+    async def no_room(offset, data):
+        with files.explained("write"):
             raise OSError(errno.ENOSPC, "")
 
     async def strike(log):
@@ -170,9 +170,10 @@ async def test_children_of_a_failed_relay_go_on_from_what_they_have(world, monke
                 session._control.send = hang
                 await trio.sleep_forever()
             elif fault == "full":
-                log._write = no_room
+                log._partial.write = no_room
             else:
-                log._write = lambda data: os.pwrite(log._descriptor, data[::-1], log.size_bytes)
+                write = log._partial.write
+                log._partial.write = lambda offset, data: write(offset, data[::-1])
 
     world.hooks[relay.dir] = strike
     result = await world.send(peers)

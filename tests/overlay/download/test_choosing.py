@@ -8,7 +8,7 @@ import trio
 
 from overlay._download import download, steering, survey_mirrors
 from overlay._download.schedule import Schedule
-from overlay._download.spans import Spans
+from overlay._spans import Spans
 from selection import Bottleneck, Path, Topology, pick_servers
 from selection._trial.rounds import Trial
 from tests.overlay.download.fluid import Fluid

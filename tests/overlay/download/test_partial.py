@@ -12,13 +12,10 @@ from pathlib import Path
 
 import pytest
 import trio
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from _tightlink.errors import FileError
 from overlay._download import download
-from overlay._download.partial import parse_state
-from overlay._download.spans import Spans
+from overlay._spans import Spans
 from tests.overlay.download.mock_mirrors import Pipe, content, flipped
 
 DATA = content(2_000_000)
@@ -42,19 +39,6 @@ async def interrupt(source, out):
         nursery.cancel_scope.cancel()
     source.pipe, source.requests = None, []
     assert not out.exists()
-
-
-@settings(derandomize=True, max_examples=100, database=None, deadline=None)
-@given(st.lists(st.tuples(st.booleans(), st.integers(0, 20), st.integers(0, 20))))
-def test_spans_behave_as_a_set(steps):
-    spans, model = Spans(), set()
-    for adding, start, end in steps:
-        assert start >= end or spans.touches(start, end) == bool(model & set(range(start, end)))
-        (spans.add if adding else spans.remove)(start, end)
-        (model.update if adding else model.difference_update)(range(start, end))
-    assert [n for span in spans for n in range(*span)] == sorted(model)
-    assert (spans.size, spans.gaps(20).size) == (len(model), 20 - len(model))
-    assert all(start < end and start - 1 not in model for start, end in spans)
 
 
 async def test_a_cancelled_download_resumes(mirror, out):
@@ -148,20 +132,13 @@ async def test_version_1_still_resumes_and_a_newer_one_is_left_alone(mirror, out
     assert out.read_bytes() == data
 
 
-@pytest.mark.parametrize(
-    "text", [b"", b"[]", b"null", b"\xff", b"[" * 100_000, b'{"format": "other"}'], ids=len
-)
-def test_other_things_are_not_a_state(text):
-    assert parse_state(text, "state") is None
-
-
 async def test_a_second_download_to_one_name_is_refused(mirror, out):
     first, second = await mirror(DATA, pipe=Pipe(8e6)), await mirror(content(len(DATA), 1))
     async with trio.open_nursery() as nursery:
         nursery.start_soon(download, [first.url], out)
         while not first.sent_bytes:  # noqa: ASYNC110
             await trio.sleep(0.005)
-        with pytest.raises(FileError, match="another download"):
+        with pytest.raises(FileError, match="another transfer"):
             await download([second.url], out, overwrite=True)
     assert out.read_bytes() == DATA
 
@@ -179,14 +156,14 @@ async def test_an_existing_file_is_replaced_only_when_asked(mirror, out):
 async def test_a_full_disk_is_named_and_the_download_resumes(mirror, out, monkeypatch):
     sources = [await mirror(DATA) for _ in range(3)]
 
-    def write_until_full(fd, chunks, offset):
+    def write_until_full(fd, data, offset):
         if offset >= 600_000:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-        return os.pwrite(fd, b"".join(chunks)[: 600_000 - offset], offset)
+        return os.pwritev(fd, [data[: 600_000 - offset]], offset)
 
     with monkeypatch.context() as patch:
-        patch.setattr(os, "pwritev", write_until_full)
-        with pytest.raises(FileError, match="No space left"):
+        patch.setattr(os, "pwrite", write_until_full)
+        with pytest.raises(FileError, match="disk is full"):
             await download([source.url for source in sources], out)
     assert not out.exists()
     assert (await download([source.url for source in sources], out)).resumed_bytes <= 600_000

@@ -1,0 +1,217 @@
+"""A file that is still arriving, by download or from a peer. docs/download.md gives the stored formats.
+
+Invariants:
+- The target's name appears only in `publish`, on bytes that are synced to the disk.
+- A record's `done` names only bytes that were synced before it was written.
+- The data file is locked from `open` to `close`, if the file system has locks. A killed process frees it.
+- What a newer release left is never touched.
+"""
+
+import contextlib
+import errno
+import fcntl
+import hashlib
+import json
+import os
+import stat
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import trio
+
+from _tightlink.errors import FileError
+from _tightlink.files import StrPath, read_bytes, write_atomically
+from _tightlink.text import printable
+from overlay._spans import Spans
+
+VERSION = 1
+#: The names of hidden partial files start so.
+RESERVED_PREFIX = ".tightlink"
+NAME_BYTES = 255  # NAME_MAX
+_RECORD_LIMIT_BYTES = 16_000_000  # over half a million spans
+
+
+class Busy(FileError):
+    """Another transfer is writing a file of the same name."""
+
+
+@contextlib.contextmanager
+def explained(action: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        cause = "the disk is full" if error.errno == errno.ENOSPC else error.strerror
+        raise FileError(f"cannot {printable(action)}: {cause}") from None
+
+
+def open_regular(path: StrPath, flags: int) -> int:
+    descriptor = os.open(path, flags | os.O_NONBLOCK, 0o666)  # opening a FIFO would wait for ever
+    if not stat.S_ISREG(os.fstat(descriptor).st_mode):
+        os.close(descriptor)
+        raise OSError(errno.EINVAL, "it is not a regular file")
+    return descriptor
+
+
+class PartialFile:
+    """A data file, written in any order, and a JSON record of what it holds.
+
+    A download keeps the two where its user sees them. A receiver hides them, and so does a download whose
+    name leaves no room for a suffix. Messages call the file `label`.
+    """
+
+    def __init__(self, target: Path, *, overwrite: bool, hidden: bool, label: str | None = None) -> None:
+        self.target = target
+        self.descriptor = -1
+        self.done = Spans()
+        #: `size_bytes`, and whatever tells the owner which file this is. None if nothing could be resumed.
+        self.record: dict[str, Any] | None = None
+        #: Whether `open` found a record that it could not use.
+        self.damaged = False
+        self._overwrite = overwrite
+        self._label = label or str(target)
+        name, suffixes = target.name, (".tightlink-part", ".tightlink-state")
+        if hidden or len(os.fsencode(name + suffixes[1])) > NAME_BYTES:
+            name = f"{RESERVED_PREFIX}-{hashlib.sha256(os.fsencode(name)).hexdigest()[:32]}"
+            suffixes = (".part", ".json")
+        self._data_path, self._record_path = (target.parent / (name + suffix) for suffix in suffixes)
+        self.published = False
+        self._saved = b""
+        self._saving = trio.Lock()
+
+    def _writing(self) -> contextlib.AbstractContextManager[None]:
+        return explained(f"write {self._label}")
+
+    def open(self) -> None:
+        """Lock the data file and read what an earlier run left. Blocks."""
+        with self._writing(), contextlib.ExitStack() as undo:
+            with contextlib.suppress(FileNotFoundError):
+                if self._data_path.lstat().st_nlink > 1:  # killed inside `publish`: it is the target too
+                    self._data_path.unlink()
+            descriptor = open_regular(self._data_path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW)
+            undo.callback(os.close, descriptor)
+            if not _lock(descriptor, self._data_path):
+                raise Busy(f"another transfer is writing {printable(self._label)}")
+            if os.path.lexists(self._record_path):
+                self._read_record(os.fstat(descriptor).st_size)
+            undo.pop_all()
+        self.descriptor = descriptor
+
+    def _read_record(self, length: int) -> None:
+        self.damaged = True
+        with contextlib.suppress(ValueError, KeyError, TypeError, RecursionError):
+            record = json.loads(read_bytes(self._record_path, _RECORD_LIMIT_BYTES))
+            if record["version"] > VERSION:
+                raise FileError(
+                    f"{printable(self._record_path.name)} is of version {printable(record['version'], 9)}, "
+                    "from a newer tightlink; upgrade, or delete it to start again"
+                )
+            # A record with no spans is of a file that was written in order.
+            spans = record.pop("done", [(0, length)] if length else [])
+            if type(record["size_bytes"]) is int and all(
+                type(start) is type(end) is int and 0 <= start < end <= min(length, record["size_bytes"])
+                for start, end in spans
+            ):
+                self.record, self.done, self.damaged = record, Spans(spans), False
+
+    def check_target(self) -> None:
+        """Raise if something that may not be replaced has the target's name."""
+        if os.path.lexists(self.target):
+            if not self._overwrite:
+                raise FileError(f"{printable(self._label)} exists; use --overwrite to replace it")
+            if not (self.target.is_file() or self.target.is_symlink()):
+                raise FileError(f"{printable(self._label)} is not a regular file")
+
+    def check_room(self, size_bytes: int) -> None:
+        """Raise unless a file of this size will fit, in place of what is here."""
+        with self._writing():
+            disk, used = os.fstatvfs(self.descriptor), os.fstat(self.descriptor)
+        needed, free = size_bytes - min(used.st_size, 512 * used.st_blocks), disk.f_bavail * disk.f_frsize
+        if disk.f_blocks and needed > free:  # some network file systems say that they have no blocks
+            raise FileError(f"the disk is full: {needed:,} bytes are needed and {free:,} are free")
+
+    async def truncate(self, length: int, *, spans: bool = True) -> None:
+        """Drop everything from `length` on, or add a hole up to there."""
+        self.done.remove(length, 1 << 63)
+        await self.save(spans=spans)  # first, or a crash would leave the record claiming zeros
+        with self._writing():
+            await trio.to_thread.run_sync(os.ftruncate, self.descriptor, length)
+
+    async def write(self, offset: int, data: bytes | memoryview) -> None:
+        def write_all() -> None:
+            written = 0
+            while written < len(data):
+                written += os.pwrite(self.descriptor, memoryview(data)[written:], offset + written)
+
+        with self._writing():
+            await trio.to_thread.run_sync(write_all)
+        self.done.add(offset, offset + len(data))
+
+    def read(self, offset: int, size: int) -> bytes:
+        """Blocks, so call it in a thread."""
+        with explained(f"read {self._label}"):
+            data = os.pread(self.descriptor, size, offset)
+        if len(data) < size:
+            raise FileError(f"another program cut {printable(self._data_path.name)} short")
+        return data
+
+    async def save(self, *, spans: bool = True) -> None:
+        """Store `record` and `done`. An owner that checks all it resumes needs no `spans`, and so no sync."""
+
+        def store(text: bytes) -> None:
+            if not text:
+                self._record_path.unlink(missing_ok=True)
+                return
+            if spans:
+                os.fsync(self.descriptor)
+            write_atomically(self._record_path, text)
+
+        async with self._saving:
+            whole = {**(self.record or {}), "version": VERSION} | ({"done": list(self.done)} if spans else {})
+            text = json.dumps(whole).encode() if self.record else b""
+            if not text or text != self._saved:
+                with self._writing():
+                    await trio.to_thread.run_sync(store, text)
+                self._saved = text
+
+    def publish(self) -> None:
+        """Give the finished file its name. Blocks."""
+        with self._writing():
+            os.fsync(self.descriptor)
+            if not self._overwrite:
+                with contextlib.suppress(OSError):  # FAT and some network file systems have no links
+                    os.link(self._data_path, self.target)  # unlike rename, it fails if the name is taken
+                    self.published = True
+            if self.published:
+                self._data_path.unlink(missing_ok=True)
+            else:
+                self.check_target()
+                os.replace(self._data_path, self.target)
+                self.published = True
+            self._record_path.unlink(missing_ok=True)
+        with contextlib.suppress(OSError), contextlib.ExitStack() as stack:  # not all can sync a folder
+            stack.callback(os.close, folder := os.open(self.target.parent, os.O_RDONLY))
+            os.fsync(folder)
+
+    def close(self, *, keep: bool) -> None:
+        """Without `keep`, an unfinished file leaves nothing behind."""
+        if self.descriptor >= 0:
+            if not (keep or self.published):
+                with contextlib.suppress(OSError):
+                    self._record_path.unlink(missing_ok=True)
+                    self._data_path.unlink()
+            os.close(self.descriptor)
+            self.descriptor = -1
+
+
+def _lock(descriptor: int, path: Path) -> bool:
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    except OSError:  # some network file systems have no locks, which is no reason to refuse them
+        pass
+    try:  # the last holder may have renamed the file between our open and our lock
+        return os.path.samestat(os.fstat(descriptor), path.lstat())
+    except FileNotFoundError:
+        return False
