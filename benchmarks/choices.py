@@ -19,9 +19,7 @@ import trio
 
 from benchmarks import report
 from overlay.testbed import CrossTraffic, Link, Scenario, scenarios
-from selection import Bottleneck, Flow, Path, Topology, pick_servers, pick_tree
-from selection._planning import plan_tree
-from selection._survey import survey
+from selection import Bottleneck, Flow, Path, Topology, pick_servers, pick_tree, plan_tree, survey
 
 SERVERS, K, RECEIVERS = 12, 3, 6
 RIVALS = ("greedy", "lowest latency", "random")

@@ -2,7 +2,6 @@
 
 import random
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
@@ -10,7 +9,6 @@ import trio
 
 import selection
 from overlay.testbed import CrossTraffic, Link, Scenario, scenarios
-from selection._monitor import open_monitor
 
 #: A move counts when it leaves the old choice this far behind the best, and is followed when the choice is this close.
 WORTH_A_CHANGE, CLOSE_ENOUGH = 0.8, 0.9
@@ -98,9 +96,13 @@ def simulate(
     network, history = scenario.simulator(seed, me=client), History(capacity_bps(scenario))
 
     class Script:
-        """The simulator's clock, which does what the experiment asks between the monitor's steps."""
+        """The simulator, with a clock that does what the experiment asks between the monitor's steps."""
 
-        now = staticmethod(network.now)
+        now, route, probe = (
+            staticmethod(network.now),
+            staticmethod(network.route),
+            staticmethod(network.probe),
+        )
         tick: Callable[[], None] | None = None
 
         async def sleep(self, duration_s: float) -> None:
@@ -110,9 +112,7 @@ def simulate(
 
     async def run() -> None:
         script, finished = Script(), trio.Event()
-        async with open_monitor(
-            lambda: nullcontext(network), servers, k=k, seed=seed, clock=script
-        ) as monitor:
+        async with selection.open_monitor(script, servers, k=k, seed=seed) as monitor:
             began_s, history.survey_bytes = network.now(), network.sent_bytes
 
             def tick() -> None:

@@ -10,9 +10,8 @@ from dataclasses import replace
 from benchmarks import report
 from benchmarks.sharing_score import HEADER, Score, true_topology
 from overlay.testbed import CrossTraffic, Link, Scenario, scenarios
-from probing._network import Arrivals, Route, Train
-from selection import Topology
-from selection._survey import survey
+from probing import Arrivals, Route, Train
+from selection import Topology, survey
 
 Change = Callable[[Link, random.Random], Link]
 

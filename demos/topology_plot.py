@@ -8,8 +8,7 @@ import argparse
 import trio
 
 from overlay.testbed import Link, Scenario
-from selection import pick_servers
-from selection._survey import survey
+from selection import pick_servers, survey
 
 #: Each node's way towards the client, in Mb/s.
 UPLINKS = {

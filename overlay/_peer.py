@@ -18,8 +18,8 @@ from overlay._wire.address import check_peers, parse_address
 from overlay._wire.keys import read_key
 from probing import Budget, Network, PathEstimate, SegmentEstimate, measure_path, measure_segment
 from probing._internal import QUICK, SELF, By, usual_budget
-from selection import Topology
-from selection._internal import Monitor, open_monitor, plan_tree, survey
+from selection import Topology, plan_tree, survey
+from selection._internal import Monitor, run_monitor
 
 Direction = Literal["down", "up"]
 
@@ -106,7 +106,7 @@ class Peer:
         After the survey, probes average at most `budget_bps`: by default 1.5% of the capacity that the paths
         have together. `seed` fixes how near-ties are broken.
         """
-        return open_monitor(
+        return run_monitor(
             self.network, peers, k=k, budget_bps=budget_bps, known=known, seed=seed, check_peers=check_peers
         )
 

@@ -6,7 +6,7 @@ from _tightlink.lazy import lazy_names
 
 if TYPE_CHECKING:
     from probing._bursts import Burst, send_bursts
-    from probing._joint_rates import available_bps, cross_noise
+    from probing._joint_rates import FlowRate, available_bps, cross_noise
     from probing._link import (
         CODEL_INTERVAL_S,
         CODEL_TARGET_S,
@@ -33,8 +33,9 @@ if TYPE_CHECKING:
         common_end,
         usable_bps,
     )
+    from probing._sharing.evidence import deviation, observe
     from probing._sharing.links import LinkFinder
-    from probing._sharing.model import Model
+    from probing._sharing.model import Model, straddles
     from probing._sharing.paths import SentinelDelays, close_in, measure_alone, share_bps
     from probing._sharing.prober import (
         MOST_SENTINELS,
@@ -46,6 +47,7 @@ if TYPE_CHECKING:
         offered_bps,
     )
     from probing._sharing.search import Search
+    from probing._sharing.transfers import most_bps, rivals, steady, transfer_path
     from probing._sim.traffic import TrafficSource
     from probing._udp import pace
     from probing._udp.channel import Channel, DiallingChannel, ListeningChannel, wait_for_trains
@@ -58,7 +60,7 @@ else:
         __name__,
         {
             "probing._bursts": ["Burst", "send_bursts"],
-            "probing._joint_rates": ["available_bps", "cross_noise"],
+            "probing._joint_rates": ["FlowRate", "available_bps", "cross_noise"],
             "probing._link": [
                 "CODEL_INTERVAL_S",
                 "CODEL_TARGET_S",
@@ -85,8 +87,9 @@ else:
                 "common_end",
                 "usable_bps",
             ],
+            "probing._sharing.evidence": ["deviation", "observe"],
             "probing._sharing.links": ["LinkFinder"],
-            "probing._sharing.model": ["Model"],
+            "probing._sharing.model": ["Model", "straddles"],
             "probing._sharing.paths": ["SentinelDelays", "close_in", "measure_alone", "share_bps"],
             "probing._sharing.prober": [
                 "MOST_SENTINELS",
@@ -98,6 +101,7 @@ else:
                 "offered_bps",
             ],
             "probing._sharing.search": ["Search"],
+            "probing._sharing.transfers": ["most_bps", "rivals", "steady", "transfer_path"],
             "probing._sim.traffic": ["TrafficSource"],
             "probing._udp": ["pace"],
             "probing._udp.channel": ["Channel", "DiallingChannel", "ListeningChannel", "wait_for_trains"],

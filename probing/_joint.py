@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from probing._joint_rates import FlowRate
 from probing._network import MAX_ROUND_PACKETS, MIN_PACKET_BYTES, Arrivals, Floats, Ints, Route, Train
 
 Flow = tuple[str, str]
@@ -42,27 +43,10 @@ class Load:
 
 
 @dataclass(frozen=True)
-class Reading:
-    """What one flow saw in a round."""
+class Reading(FlowRate):
+    """What one flow saw in a round of probes."""
 
-    offered_bps: float
-    delivered_bps: float
-    #: How much longer its packets took late in the load than at their quickest.
-    rise_s: float
-    #: How far the sender's stalls may have moved `shortfall`.
-    blur: float
-    duration_s: float
     arrivals: Arrivals
-
-    @property
-    def overflowed(self) -> bool:
-        """It lost far more than its delay accounts for, so its queue was full."""
-        return self.shortfall > 0.05 and self.rise_s < 0.4 * self.shortfall * self.duration_s
-
-    @property
-    def shortfall(self) -> float:
-        """The part of the offered rate that did not come through."""
-        return 1 - self.delivered_bps / self.offered_bps
 
 
 def joint_trains(load: Load, routes: Mapping[Flow, Route]) -> list[Train]:

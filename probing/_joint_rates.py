@@ -1,14 +1,39 @@
-"""A link's capacity and available bandwidth, from the joint trains that overloaded it."""
+"""What a flow got in a round, and the fluid model that turns it into a link's available bandwidth."""
 
 import math
-from collections.abc import Sequence
-
-import numpy as np
-
-from probing._network import Arrivals
+from dataclasses import dataclass
 
 #: Cross traffic is taken to be packets of this size, which carry most of the Internet's bytes.
 PACKET_BITS = 12_000
+#: A load that loses less than this has come through whole, as far as timing can tell.
+WHOLE = 0.03
+#: A queue overflowed if a flow lost over the first of these, and its delay accounts for under the second of that.
+_OVERFLOW_LOSS, _OVERFLOW_DELAY = 0.05, 0.4
+
+
+@dataclass(frozen=True)
+class FlowRate:
+    """What one flow got while some others ran."""
+
+    #: Infinite for a TCP flow, which takes what it can. 0 for a sentinel.
+    offered_bps: float
+    delivered_bps: float
+    #: How much longer its packets took late in the round than at their quickest.
+    rise_s: float
+    #: How far the hosts' stalls may have moved `shortfall`.
+    blur: float
+    duration_s: float
+
+    @property
+    def overflowed(self) -> bool:
+        """It lost far more than its delay accounts for, so its queue was full."""
+        lost = self.shortfall
+        return lost > _OVERFLOW_LOSS and self.rise_s < _OVERFLOW_DELAY * lost * self.duration_s
+
+    @property
+    def shortfall(self) -> float:
+        """The part of the offered rate that did not come through."""
+        return 1 - self.delivered_bps / self.offered_bps
 
 
 def available_bps(capacity_bps: float, offered_bps: float, delivered_bps: float) -> float:
@@ -31,34 +56,3 @@ def cross_noise(capacity_bps: float, available_bps: float, duration_s: float) ->
     """The standard deviation of Poisson cross traffic over `duration_s`, as a part of the capacity."""
     packets = max(0.0, capacity_bps - available_bps) * duration_s / PACKET_BITS
     return math.sqrt(packets) * PACKET_BITS / (capacity_bps * duration_s)
-
-
-def spacing_capacity_bps(trains: Sequence[Arrivals], delivered_bps: float) -> float | None:
-    """The capacity of a busy link, from trains that all crossed it and reached one receiver.
-
-    Packets that left the link with no cross traffic between them are one transmission time apart, and that
-    is the commonest gap while the probes are most of the traffic. None if no gap stands out.
-    """
-    arrived_s = np.concatenate([train.arrived_s for train in trains])
-    size_bytes = np.concatenate([train.train.size_bytes for train in trains])
-    order = np.argsort(arrived_s)[: np.isfinite(arrived_s).sum()]
-    order = order[len(order) // 8 :]  # the queue had yet to form
-    gaps_s, bits = np.diff(arrived_s[order]), 8.0 * size_bytes[order][1:]
-    if len(gaps_s) < 20 or delivered_bps <= 0:
-        return None
-    # Each gap as a part of the mean: 1 with no cross traffic, 0.5 if it takes half of the link.
-    gaps = gaps_s * delivered_bps / bits
-    centres = np.arange(0.45, 1.1, 0.01)
-    support = (np.abs(gaps[:, None] / centres - 1) < 0.06).sum(axis=0)
-    centre = float(centres[support.argmax()])
-    # Timer jitter spreads the mode but does not move it, so widen the view up to the next packet's worth.
-    near = np.abs(gaps / centre - 1) < 0.06
-    if near.mean() < 0.3:
-        for _ in range(4):
-            near = np.abs(gaps / centre - 1) < 0.35
-            if near.mean() < 0.4:
-                return None
-            centre = float(np.median(gaps[near]))
-    centre = float(np.median(gaps[near]))
-    # Packets that came by separate links fall at any distance from each other.
-    return delivered_bps / centre if np.mean(gaps < 0.45 * centre) < 0.08 else None

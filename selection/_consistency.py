@@ -2,11 +2,11 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from _tightlink.text import format_rate, printable
-from probing._internal import NEAR, Bottleneck, Flow, Path, common_end, usable_bps
+from probing._internal import NEAR, Bottleneck, Flow, Model, Path, common_end, straddles, usable_bps
 from selection._text import list_names
 
 
@@ -19,7 +19,8 @@ class Contradiction:
     reason: str
 
 
-def contradictions(paths: Mapping[Flow, Path], links: Sequence[Bottleneck]) -> Iterator[Contradiction]:
+def contradictions(model: Model) -> Iterator[Contradiction]:
+    paths, links = model.paths, model.links.values()
     for link in links:
         if faster := sorted(f for f in link.flows if f in paths and _outruns(paths[f], link)):
             source, target = map(printable, faster[0])
@@ -48,10 +49,7 @@ def _outruns(path: Path, link: Bottleneck) -> bool:
 
 def _straddle(first: Bottleneck, second: Bottleneck) -> bool:
     """The routes from one host, or to one host, form a tree, so the sets of flows on its links nest."""
-    ours, theirs = first.flows, second.flows
-    if ours.isdisjoint(theirs) or ours <= theirs or theirs <= ours:
-        return False
-    return common_end(ours | theirs) is not None
+    return straddles(first.flows, second.flows) and common_end(first.flows | second.flows) is not None
 
 
 def merge_near_equal(links: Sequence[Bottleneck]) -> list[Bottleneck]:

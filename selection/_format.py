@@ -3,15 +3,12 @@
 import dataclasses
 import json
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 from _tightlink.errors import FileError, UsageError
 from _tightlink.files import decode_text
 from _tightlink.text import printable
-from probing._internal import Bottleneck, Path, check_number
-
-if TYPE_CHECKING:
-    from selection._topology import Topology
+from probing._internal import Bottleneck, Model, Path, check_number
 
 FORMAT = "tightlink-topology"
 #: Goes up only when an older reader would misread a file. Unknown keys are ignored.
@@ -22,10 +19,10 @@ MAX_FILE_BYTES = 64_000_000
 _Record = TypeVar("_Record", Path, Bottleneck)
 
 
-def dumps(topology: "Topology") -> str:
+def dumps(fields: dict[str, Any]) -> str:
     """One record a line, so that the file is small and easy to compare."""
     parts = []
-    for key, value in {"format": FORMAT, "version": VERSION, **topology.to_dict()}.items():
+    for key, value in {"format": FORMAT, "version": VERSION, **fields}.items():
         if value and isinstance(value, list):
             records = ",\n".join(f"    {json.dumps(record)}" for record in value)
             parts.append(f'  "{key}": [\n{records}\n  ]')
@@ -34,7 +31,8 @@ def dumps(topology: "Topology") -> str:
     return "{\n" + ",\n".join(parts) + "\n}\n"
 
 
-def read_into(topology: "Topology", data: bytes | str, name: str) -> None:
+def read(data: bytes | str, name: str, model: Model) -> dict[str, Any]:
+    """Put the records in `model`, and return the topology's other fields."""
     name = printable(name)
     text = data.removeprefix("\ufeff") if isinstance(data, str) else decode_text(data, name)
     if not text.strip():
@@ -57,18 +55,20 @@ def read_into(topology: "Topology", data: bytes | str, name: str) -> None:
             "upgrade tightlink"
         )
     try:
-        _read_records(document, "paths", Path, ("source", "target"), topology.add_path)
-        _read_records(document, "bottlenecks", Bottleneck, ("flows",), topology.add_bottleneck)
+        _read_records(document, "paths", Path, ("source", "target"), model.put)
+        _read_records(document, "bottlenecks", Bottleneck, ("flows",), model.put)
         failures = document.get("failures", {})
         if not isinstance(failures, dict) or not all(isinstance(why, str) for why in failures.values()):
             raise UsageError('"failures" must give a reason, as text, for each peer')
-        topology.failures = failures
         warnings = document.get("warnings", [])
         if not isinstance(warnings, list) or not all(isinstance(line, str) for line in warnings):
             raise UsageError('"warnings" must be a list of texts')
-        topology.warnings = warnings
-        topology.probe_bytes = int(check_number("probe_bytes", document.get("probe_bytes", 0)))
-        topology.elapsed_s = check_number("elapsed_s", document.get("elapsed_s", 0))
+        return {
+            "failures": failures,
+            "warnings": warnings,
+            "probe_bytes": int(check_number("probe_bytes", document.get("probe_bytes", 0))),
+            "elapsed_s": check_number("elapsed_s", document.get("elapsed_s", 0)),
+        }
     except UsageError as error:
         raise FileError(f"{name} is damaged: {error}") from None
 

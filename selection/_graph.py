@@ -1,24 +1,21 @@
 """A topology as a networkx graph, and as files for other graph tools."""
 
 import itertools
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import networkx as nx
 
 from _tightlink.text import printable
-from probing._internal import Bottleneck, Flow, Path, common_end
+from probing._internal import Bottleneck, Flow, Model, Path, common_end
 from selection._views import describe_rates, link_label
 
-if TYPE_CHECKING:
-    from selection._topology import Topology
 
-
-def to_networkx(topology: "Topology") -> "nx.DiGraph[str]":
+def to_networkx(model: Model) -> "nx.DiGraph[str]":
     graph: nx.DiGraph[str] = nx.DiGraph()
-    graph.add_nodes_from((host for flow in topology.flows for host in flow), kind="host")
+    graph.add_nodes_from((host for flow in model.flows for host in flow), kind="host")
     names = (name for number in itertools.count(1) if (name := f"link {number}") not in graph)
-    routes: dict[Flow, list[str]] = {flow: [] for flow in topology.flows}
-    for link, name in zip(sorted(topology.bottlenecks, key=_place_on_route), names, strict=False):
+    routes: dict[Flow, list[str]] = {flow: [] for flow in model.flows}
+    for link, name in zip(sorted(model.links.values(), key=_place_on_route), names, strict=False):
         graph.add_node(name, kind="bottleneck", **_attributes(link))
         for flow in link.flows:
             routes[flow].append(name)
@@ -27,7 +24,7 @@ def to_networkx(topology: "Topology") -> "nx.DiGraph[str]":
         for edge in itertools.pairwise([flow[0], *route, flow[1]]):
             carried.setdefault(edge, []).append(flow)
     for edge, flows in carried.items():
-        path = topology.path(*flows[0]) if len(flows) == 1 else None
+        path = model.paths.get(flows[0]) if len(flows) == 1 else None
         graph.add_edge(*edge, flows=frozenset(flows), **(_attributes(path) if path else {}))
     return graph
 
@@ -44,9 +41,9 @@ def _attributes(record: Path | Bottleneck) -> dict[str, Any]:
     return {k: v for k, v in vars(record).items() if v is not None and k not in ("source", "target")}
 
 
-def to_graphml(topology: "Topology") -> str:
+def to_graphml(model: Model) -> str:
     # XML cannot hold control characters even when escaped, so nodes get plain ids and a printable label.
-    graph = to_networkx(topology)
+    graph = to_networkx(model)
     for node in graph:
         graph.nodes[node]["label"] = node
     graph = nx.relabel_nodes(graph, _ids(graph))
@@ -60,10 +57,10 @@ def to_graphml(topology: "Topology") -> str:
     return "\n".join(['<?xml version="1.0" encoding="UTF-8"?>', *nx.generate_graphml(graph), ""])
 
 
-def to_dot(topology: "Topology") -> str:
-    graph = to_networkx(topology)
+def to_dot(model: Model) -> str:
+    graph = to_networkx(model)
     ids = _ids(graph)
-    links = {link.flows: link for link in topology.bottlenecks}
+    links = {link.flows: link for link in model.links.values()}
     lines = ["digraph topology {", "  rankdir=LR;"]
     for node, attributes in graph.nodes(data=True):
         if attributes["kind"] == "host":
@@ -76,7 +73,7 @@ def to_dot(topology: "Topology") -> str:
             )
     for tail, head in graph.edges:
         flows = graph.edges[tail, head]["flows"]
-        path = topology.path(*min(flows)) if len(flows) == 1 else None
+        path = model.paths.get(min(flows)) if len(flows) == 1 else None
         style = f" [label={_quoted(describe_rates(path))}]" if path else ""
         lines.append(f"  {ids[tail]} -> {ids[head]}{style};")
     return "\n".join([*lines, "}", ""])

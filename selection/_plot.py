@@ -1,20 +1,19 @@
-"""A picture of a topology. It uses no pyplot, so it touches no global state and needs no display."""
+"""A drawing of a topology. It uses no pyplot, so it touches no global state and needs no display."""
 
 import io
 import math
-from collections.abc import Collection
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
 
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyBboxPatch, PathPatch
 from matplotlib.path import Path as Curve
 
 from _tightlink.text import format_rate, printable
-from probing._internal import Bottleneck
+from probing._internal import Bottleneck, Flow, Model
 from selection._views import Branch, View, describe_rates, notes, views
 
-if TYPE_CHECKING:
-    from selection._topology import Topology
+_Predict = Callable[[list[Flow]], Mapping[Flow, float]]
 
 # Blue and orange stay apart for colour-blind readers.
 _INK, _FAINT, _PIPE, _CHOSEN, _LINK, _LINK_FILL = (
@@ -33,15 +32,19 @@ _LETTER = 6.6  # generous for 10-point DejaVu Sans
 _DPI, _MAX_PIXELS = 200, 16_000
 
 
-def render(topology: "Topology", chosen: Collection[str], kind: str) -> bytes:
-    found, loose = views(topology)
+def render(
+    model: Model, failures: Mapping[str, str], predict: _Predict, chosen: Collection[str], kind: str
+) -> bytes:
+    found, loose = views(model)
     canvas = _Canvas()
-    rates = [path.rate_bps() for path in topology.paths] + [link.rate_bps() for link in topology.bottlenecks]
+    rates = [path.rate_bps() for path in model.paths.values()] + [
+        link.rate_bps() for link in model.links.values()
+    ]
     fastest_bps = max(filter(None, rates), default=1.0)
     for view in found:
-        _draw_view(canvas, topology, view, chosen, fastest_bps)
-    failures = [f"{printable(peer, 60)} failed: {printable(why)}" for peer, why in topology.failures.items()]
-    for line in [*notes(topology, loose), *failures] or ([] if found else ["no paths"]):
+        _draw_view(canvas, predict, view, chosen, fastest_bps)
+    failed = [f"{printable(peer, 60)} failed: {printable(why)}" for peer, why in failures.items()]
+    for line in [*notes(model, loose), *failed] or ([] if found else ["no paths"]):
         canvas.text(_MARGIN, canvas.bottom + 7, printable(line, 140), size=8.5, color=_FAINT)
         canvas.bottom += 14
     return canvas.save(kind)
@@ -106,14 +109,14 @@ def _lay_out(view: View, top: float) -> tuple[dict[Branch, int], dict[Branch, fl
 
 
 def _draw_view(
-    canvas: _Canvas, topology: "Topology", view: View, chosen: Collection[str], fastest_bps: float
+    canvas: _Canvas, predict: _Predict, view: View, chosen: Collection[str], fastest_bps: float
 ) -> None:
     depth, y = _lay_out(view, canvas.bottom + 34)
     peers = [branch.peer for branch in depth if branch.peer]
     picked = [(p, view.hub) if view.towards_hub else (view.hub, p) for p in peers if p in chosen]
     title = f"Paths {view.title}"
     if picked:
-        title += f": the {len(picked)} chosen reach {format_rate(sum(topology.predict(picked).values()))}"
+        title += f": the {len(picked)} chosen reach {format_rate(sum(predict(picked).values()))}"
     canvas.text(_MARGIN, canvas.bottom + 6, title, size=12.5, weight="bold", color=_INK)
     legend = "Orange links are shared by every peer behind them. Line width shows the rate."
     canvas.text(_MARGIN, canvas.bottom + 23, legend, size=8.5, color=_FAINT)

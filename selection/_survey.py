@@ -10,8 +10,11 @@ from probing import HostError, Network
 from probing._internal import (
     MOST_SENTINELS,
     SELF,
+    Bottleneck,
+    Flow,
     LinkFinder,
     Model,
+    Path,
     Prober,
     Search,
     SentinelDelays,
@@ -20,7 +23,7 @@ from probing._internal import (
     duration_s,
     measure_alone,
 )
-from selection import Bottleneck, Flow, Path, Topology
+from selection._topology import Topology
 
 #: Packets of the fastest flow in a check. A link that it shares carries at least as many.
 _CHECK_PACKETS = 200
@@ -47,9 +50,7 @@ async def survey(
     """
     if direction not in ("down", "up"):
         raise UsageError(f'the direction must be "down" or "up", not {printable(repr(direction), 60)}')
-    if isinstance(peers, str):
-        raise UsageError("peers must be a list of names, not one name")
-    names = list(dict.fromkeys(peers))
+    names = check_names(peers, hub)
     flows = [check_flow((peer, hub) if direction == "down" else (hub, peer)) for peer in names]
     oldest = time.time() - check_number("max_age_s", min(max_age_s, 1e18))
 
@@ -87,7 +88,7 @@ async def survey(
             if flow not in model.paths:
                 raise
             _record_failure(topology, flow, error, hub)
-            model.forget(flow)
+            model.forget([flow])
     # Only a survey of every flow can lift the doubt that an earlier one left.
     earlier = _CUT_SHORT in topology.warnings and not unplaced.union(due).issuperset(flows)
     topology.warnings = [_CUT_SHORT] if search.cut_short or earlier else []
@@ -97,6 +98,13 @@ async def survey(
         topology.add_bottleneck(link)
     _charge(topology, prober)
     return topology
+
+
+def check_names(peers: Iterable[str], hub: str = SELF) -> list[str]:
+    """Each of these peers once."""
+    if isinstance(peers, str):
+        raise UsageError("peers must be a list of names, not one name")
+    return list(dict.fromkeys(check_flow((hub, peer))[1] for peer in peers))
 
 
 async def measure_flows(network: Network, topology: Topology, flows: Iterable[Flow]) -> None:

@@ -10,7 +10,18 @@ from typing import TYPE_CHECKING, Any
 from _tightlink.errors import UsageError
 from _tightlink.files import StrPath, read_bytes, write_atomically
 from _tightlink.text import printable
-from probing._internal import SELF, Bottleneck, By, Flow, Path, check_flow
+from probing._internal import (
+    SELF,
+    Bottleneck,
+    By,
+    Flow,
+    FlowRate,
+    Model,
+    Path,
+    check_flow,
+    check_number,
+    observe,
+)
 from selection import _consistency, _format, _views
 from selection._consistency import Contradiction
 from selection._sharing import Limits
@@ -32,8 +43,7 @@ class Topology:
     """
 
     def __init__(self, paths: Iterable[Path] = (), bottlenecks: Iterable[Bottleneck] = ()) -> None:
-        self._paths: dict[Flow, Path] = {}
-        self._bottlenecks: dict[frozenset[Flow], Bottleneck] = {}
+        self._model = Model()
         #: Peers that could not be measured, each with the reason.
         self.failures: dict[str, str] = {}
         #: Doubts about the whole, such as that a survey could not try everything.
@@ -47,24 +57,22 @@ class Topology:
             self.add_bottleneck(bottleneck)
 
     def __repr__(self) -> str:
-        return f"<Topology of {len(self._paths)} paths and {len(self._bottlenecks)} bottlenecks>"
+        return f"<Topology of {len(self._model.paths)} paths and {len(self._model.links)} bottlenecks>"
 
     # What it holds
 
     @property
     def paths(self) -> tuple[Path, ...]:
-        return tuple(self._paths.values())
+        return tuple(self._model.paths.values())
 
     @property
     def bottlenecks(self) -> tuple[Bottleneck, ...]:
-        return tuple(self._bottlenecks.values())
+        return tuple(self._model.links.values())
 
     @property
     def flows(self) -> tuple[Flow, ...]:
         """Every flow that has a path or crosses a bottleneck."""
-        measured = set(self._paths)
-        pathless = {flow for flows in self._bottlenecks for flow in flows - measured}
-        return (*self._paths, *sorted(pathless))
+        return self._model.flows
 
     @property
     def peers(self) -> tuple[str, ...]:
@@ -74,7 +82,7 @@ class Topology:
     # Queries
 
     def path(self, source: str, target: str) -> Path | None:
-        return self._paths.get((source, target))
+        return self._model.paths.get((source, target))
 
     def bottlenecks_of(self, *flows: str | Flow, by: By = "available") -> list[Bottleneck]:
         """The links that all of these flows cross, the tightest first.
@@ -83,7 +91,7 @@ class Topology:
         """
         down = {(flow, SELF) if isinstance(flow, str) else check_flow(flow) for flow in flows}
         up = {(SELF, flow) if isinstance(flow, str) else check_flow(flow) for flow in flows}
-        links = [link for link in self._bottlenecks.values() if down <= link.flows or up <= link.flows]
+        links = [link for link in self._model.links.values() if down <= link.flows or up <= link.flows]
 
         def tightness(link: Bottleneck) -> tuple[bool, float, int]:
             rate = link.rate_bps(by)
@@ -104,44 +112,57 @@ class Topology:
 
     def contradictions(self) -> list[Contradiction]:
         """Links slower than a path through them, and links at one host that overlap without nesting."""
-        return list(_consistency.contradictions(self._paths, self.bottlenecks))
+        return list(_consistency.contradictions(self._model))
 
     def _limits(self, flows: Iterable[Flow], by: By) -> Limits:
-        return Limits.of(self._paths, self._bottlenecks.values(), flows, by)
+        return Limits.of(self._model.paths, self._model.links.values(), flows, by)
 
     # Changes
 
     def add_path(self, path: Path) -> None:
         if not isinstance(path, Path):
             raise UsageError(f"expected a selection.Path, not a {type(path).__name__}")
-        self._paths[path.flow] = path
+        self._model.paths[path.flow] = path
 
     def add_bottleneck(self, bottleneck: Bottleneck) -> None:
         if not isinstance(bottleneck, Bottleneck):
             raise UsageError(f"expected a selection.Bottleneck, not a {type(bottleneck).__name__}")
-        self._bottlenecks[bottleneck.flows] = bottleneck
+        self._model.links[bottleneck.flows] = bottleneck
 
     def remove_bottleneck(self, bottleneck: Bottleneck) -> None:
         """Forget the bottleneck with these flows, if there is one."""
-        self._bottlenecks.pop(bottleneck.flows, None)
+        self._model.links.pop(bottleneck.flows, None)
 
     def remove_flows(self, flows: Iterable[Flow]) -> None:
         """Forget these paths, and their place in each bottleneck."""
-        gone = set(map(check_flow, flows))
-        for flow in gone:
-            self._paths.pop(flow, None)
-        for link in [link for link in self._bottlenecks.values() if not gone.isdisjoint(link.flows)]:
-            self.remove_bottleneck(link)
-            rest = link.flows - gone
-            if len(rest) > 1 or not rest <= self._paths.keys():  # a lone flow's path says the same
-                twin = self._bottlenecks.get(rest)
-                if twin is None or _tighter(link, twin):
-                    self.add_bottleneck(dataclasses.replace(link, flows=rest))
+        self._model.forget(list(map(check_flow, flows)))
 
     def remove_peer(self, peer: str) -> None:
         """Forget every flow to or from `peer`, and its failure."""
         self.remove_flows(flow for flow in self.flows if peer in flow)
         self.failures.pop(peer, None)
+
+    def observe(
+        self,
+        delivered_bps: Mapping[Flow, float],
+        offered_bps: Mapping[Flow, float] | None = None,
+        *,
+        method: str = "transfer",
+    ) -> list[Flow]:
+        """Add that these flows ran together and got these rates.
+
+        With `offered_bps`, the rates at which they were sent, a shortfall lowers the link or the path that is
+        to blame; the flows for which that cannot be told are returned. Without it each flow took what it could,
+        as TCP does, and paths and shared links are fitted to all such rounds so far.
+        """
+        seen = {}
+        for flow, rate_bps in delivered_bps.items():
+            offered = math.inf if offered_bps is None else check_number("offered_bps", offered_bps.get(flow))
+            if offered:
+                seen[check_flow(flow)] = FlowRate(
+                    offered, check_number("delivered_bps", rate_bps), 0.0, 0.0, 1.0
+                )
+        return observe(self._model, seen, method)
 
     def merge(self, other: "Topology", *, rename: Mapping[str, str] | None = None) -> None:
         """Add what `other` knows. Where both know a path or a link, the newer measurement stays.
@@ -162,10 +183,10 @@ class Topology:
             )
             links = tuple(dataclasses.replace(b, flows=frozenset(map(renamed, b.flows))) for b in links)
         for path in paths:
-            if not _older(path, self._paths.get(path.flow)):
+            if not _older(path, self._model.paths.get(path.flow)):
                 self.add_path(path)
         for link in links:
-            if not _older(link, self._bottlenecks.get(link.flows)):
+            if not _older(link, self._model.links.get(link.flows)):
                 self.add_bottleneck(link)
         failures = {names.get(peer, peer): reason for peer, reason in other.failures.items()}
         for peer in {host for path in paths for host in path.flow}:
@@ -180,11 +201,12 @@ class Topology:
 
         That is so when their flows nest, and also when they overlap and are seen from one host.
         """
-        self._bottlenecks = {link.flows: link for link in _consistency.merge_near_equal(self.bottlenecks)}
+        self._model.links = {link.flows: link for link in _consistency.merge_near_equal(self.bottlenecks)}
 
     def copy(self) -> "Topology":
         twin = Topology()
         twin.merge(self)
+        twin._model.transfers = list(self._model.transfers)
         return twin
 
     # Other forms
@@ -202,7 +224,7 @@ class Topology:
 
     def dumps(self) -> str:
         """What `save` writes."""
-        return _format.dumps(self)
+        return _format.dumps(self.to_dict())
 
     def save(self, path: StrPath) -> None:
         """Write versioned JSON. After a crash, `path` holds the old file or the whole new one."""
@@ -212,7 +234,7 @@ class Topology:
     def loads(cls, data: bytes | str, name: str = "the topology") -> "Topology":
         """Raises `FileError`, and nothing else, for what is not a topology. `name` is for its message."""
         topology = cls()
-        _format.read_into(topology, data, name)
+        vars(topology).update(_format.read(data, name, topology._model))
         return topology
 
     @classmethod
@@ -222,7 +244,7 @@ class Topology:
 
     def to_text(self, chosen: Collection[str] = ()) -> str:
         """A tree for the terminal, with the `chosen` peers marked."""
-        return _views.to_text(self, set(chosen))
+        return _views.to_text(self._model, set(chosen))
 
     # networkx and matplotlib are imported on first use: each takes longer than a small download.
 
@@ -234,29 +256,29 @@ class Topology:
         """
         from selection._graph import to_networkx
 
-        return to_networkx(self)
+        return to_networkx(self._model)
 
     def to_graphml(self) -> str:
         """The graph of `to_networkx`, with numbered nodes whose names are in "label"."""
         from selection._graph import to_graphml
 
-        return to_graphml(self)
+        return to_graphml(self._model)
 
     def to_dot(self) -> str:
         """The graph of `to_networkx`, for Graphviz."""
         from selection._graph import to_dot
 
-        return to_dot(self)
+        return to_dot(self._model)
 
     def plot(self, path: StrPath, chosen: Collection[str] = ()) -> None:
-        """Write a .svg or .png picture with the `chosen` peers marked, or a .dot or .graphml file."""
+        """Write a .svg or .png drawing with the `chosen` peers marked, or a .dot or .graphml file."""
         kind = check_plot(path)
         if kind in ("dot", "graphml"):
             data = (self.to_dot() if kind == "dot" else self.to_graphml()).encode()
         else:
             from selection._plot import render
 
-            data = render(self, set(chosen), kind)
+            data = render(self._model, self.failures, self.predict, set(chosen), kind)
         write_atomically(path, data)
 
 
@@ -274,8 +296,3 @@ def _older(record: Path | Bottleneck, held: Path | Bottleneck | None) -> bool:
     if held is None or held.measured_at is None or record.measured_at is None:
         return False
     return record.measured_at < held.measured_at
-
-
-def _tighter(link: Bottleneck, other: Bottleneck) -> bool:
-    rate, other_rate = link.rate_bps(), other.rate_bps()
-    return rate is not None and (other_rate is None or rate < other_rate)

@@ -4,14 +4,11 @@ import math
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 from _tightlink.text import format_rate, printable
-from probing._internal import SELF, Bottleneck, End, Flow, Path, common_end
+from probing._internal import SELF, Bottleneck, End, Flow, Model, Path, common_end
+from selection._consistency import contradictions
 from selection._text import Row, draw_rows, list_names
-
-if TYPE_CHECKING:
-    from selection._topology import Topology
 
 
 @dataclass(eq=False)
@@ -38,19 +35,19 @@ class View:
         return f"{'to' if self.towards_hub else 'from'} {printable(self.hub)}"
 
 
-def views(topology: "Topology") -> tuple[list[View], list[Bottleneck]]:
+def views(model: Model) -> tuple[list[View], list[Bottleneck]]:
     """The trees, and the links that fit in none of them."""
     links_at: dict[End, list[Bottleneck]] = {}
     loose: list[Bottleneck] = []
-    for link in topology.bottlenecks:
+    for link in model.links.values():
         end = common_end(link.flows)
         (links_at.setdefault(end, []) if end else loose).append(link)
     flows_at: dict[End, set[Flow]] = {
         end: {flow for link in links for flow in link.flows} for end, links in links_at.items()
     }
     placed = {flow for flows in flows_at.values() for flow in flows}
-    popular = Counter(end for flow in topology.flows for end in enumerate(flow))
-    for flow in set(topology.flows) - placed:
+    popular = Counter(end for flow in model.flows for end in enumerate(flow))
+    for flow in set(model.flows) - placed:
         end = max(enumerate(flow), key=lambda end: (end in links_at, popular[end], end[1] == SELF))
         flows_at.setdefault(end, set()).add(flow)
 
@@ -68,7 +65,7 @@ def views(topology: "Topology") -> tuple[list[View], list[Bottleneck]]:
             outer.inner.append(branches[-1])
             home.update(dict.fromkeys(link.flows, branches[-1]))
         for flow, branch in home.items():
-            branch.inner.append(Branch(topology.path(*flow), flow[1 - side]))
+            branch.inner.append(Branch(model.paths.get(flow), flow[1 - side]))
         for branch in branches:
             branch.inner.sort(key=lambda inner: math.inf if inner.rate_bps is None else -inner.rate_bps)
         found.append(View(hub, side == 1, root))
@@ -95,17 +92,17 @@ def link_label(link: Bottleneck) -> str:
     return ("shared link" if len(link.flows) > 1 else "link") + ("" if link.sure else " (unsure)")
 
 
-def notes(topology: "Topology", loose: list[Bottleneck]) -> list[str]:
+def notes(model: Model, loose: list[Bottleneck]) -> list[str]:
     """What the trees cannot show."""
     lines = []
     for link in loose:
         flows = list_names([f"{source} → {target}" for source, target in sorted(link.flows)], 6)
         lines.append(f"{link_label(link)} of {flows}: {describe_rates(link)}")
-    return lines + [f"contradiction: {found.reason}" for found in topology.contradictions()]
+    return lines + [f"contradiction: {found.reason}" for found in contradictions(model)]
 
 
-def to_text(topology: "Topology", chosen: Collection[str]) -> str:
-    found, loose = views(topology)
+def to_text(model: Model, chosen: Collection[str]) -> str:
+    found, loose = views(model)
     blocks = []
     for view in found:
         top = Row(view.title)
@@ -117,5 +114,5 @@ def to_text(topology: "Topology", chosen: Collection[str]) -> str:
                 row.below.append(Row(printable(label), detail))
                 pending.append((inner, row.below[-1]))
         blocks.append(draw_rows(top))
-    blocks.append("\n".join(notes(topology, loose)))
+    blocks.append("\n".join(notes(model, loose)))
     return "\n\n".join(filter(None, blocks)) or "no paths"

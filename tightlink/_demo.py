@@ -10,8 +10,7 @@ import trio
 from _tightlink.errors import PeerError
 from overlay.testbed import Scenario, Testbed, TestbedError, open_testbed, scenarios, unavailable_reason
 from probing._internal import SELF
-from selection import Flow, Topology, pick_servers, pick_tree
-from selection._internal import plan_tree, survey
+from selection import Flow, Topology, pick_servers, pick_tree, plan_tree, survey
 
 _SAVED = "topology.json"
 # Ctrl-C need not wait for these threads: closing the testbed kills what they are waiting for.

@@ -25,8 +25,7 @@ from overlay._relay.transfer import Plan, Planner, Progress, Transfer
 from overlay._wire.address import parse_address
 from probing import Network
 from probing._internal import check_count
-from selection import Flow, Path, Topology, pick_tree
-from selection._internal import plan_tree
+from selection import Flow, Path, Topology, pick_tree, plan_tree
 
 #: Measuring one path sends about this much, so a smaller file is delivered sooner without it.
 _WORTH_MEASURING_BYTES = 250_000

@@ -1,1 +1,4 @@
-"""Finding the links that flows share, by loading some paths while others listen."""
+"""Which flows share a link: the model, what rounds say of it, and the loads that find out.
+
+docs/methods/sharing.md explains the method.
+"""

@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 
 from probing._budget import Budget
 from probing._cartouche import shared_capacity
-from probing._joint_rates import available_bps, spacing_capacity_bps
+from probing._joint_rates import available_bps
 from probing._records import Bottleneck, Flow
-from probing._sharing.model import Flows, Model, usable_bps
+from probing._sharing.evidence import deviation, slowed_groups
+from probing._sharing.model import Flows, Model, load_bps
 from probing._sharing.paths import close_in, is_whole, share_bps
 from probing._sharing.prober import (
     MOST_SENTINELS,
@@ -19,7 +20,8 @@ from probing._sharing.prober import (
     duration_s,
     offered_bps,
 )
-from probing._sharing.shared_queue import SharedQueue, Turns, by_delay, in_one_full_queue
+from probing._sharing.shared_queue import SharedQueue, Turns, by_delay
+from probing._sharing.spacing import spacing_capacity_bps
 
 #: Standard deviations that make one flow a suspect, or each of two. A false suspect costs a round.
 _ALONE, _TOGETHER = 2.5, 1.4
@@ -44,29 +46,7 @@ class LinkFinder:
 
     def suspects(self, rates_bps: Rates, readings: Readings) -> list[Flow]:
         """The flow that fell shortest, then those that may have shared its fate. Empty if all came through."""
-        surprise = {flow: self._model.surprise(flow, readings[flow]) for flow in rates_bps}
-        slowed = [flow for flow in rates_bps if surprise[flow] > _TOGETHER]
-        slowed = [flow for flow in slowed if surprise[flow] > 0.4 * max(surprise.values())]
-        if len(slowed) < 2 and max(surprise.values()) < _ALONE:
-            return []
-        slowest = max(slowed, key=lambda flow: readings[flow].shortfall)
-        worst = readings[slowest]
-        others = [flow for flow in rates_bps if flow != slowest]
-        # A FIFO queue takes the same part of each flow. A fair one leaves each the same rate, or all it sends.
-        slack = 0.02 + 0.2 * worst.shortfall
-        alike = [flow for flow in others if abs(readings[flow].shortfall - worst.shortfall) < slack]
-        alike += [flow for flow in others if in_one_full_queue(worst, readings[flow])]
-        level = [
-            flow
-            for flow in others
-            if abs(readings[flow].delivered_bps / worst.delivered_bps - 1) < 0.1 and flow in slowed
-        ]
-        spared = [flow for flow in others if readings[flow].delivered_bps < 1.1 * worst.delivered_bps]
-        # With little to go on, a flow's own cross traffic can hide its part in the shortfall.
-        vague = [
-            flow for flow in others if worst.shortfall < 0.15 and readings[flow].rise_s > 0.5 * worst.rise_s
-        ]
-        return list(dict.fromkeys([slowest, *alike, *level, *vague, *([] if alike else spared)]))
+        return next(iter(slowed_groups(self._model, readings)), [])
 
     async def blame(
         self, suspects: list[Flow], rates_bps: Rates, readings: Readings, candidates: Collection[Flow]
@@ -92,7 +72,7 @@ class LinkFinder:
             twice = (
                 slowed and min(again[slowed[0]].shortfall, readings[slowed[0]].shortfall) > _CLEAR_SHORTFALL
             )
-            if crowd is None and twice and self._model.surprise(slowed[0], again[slowed[0]]) > _ALONE:
+            if crowd is None and twice and deviation(self._model, slowed[0], again[slowed[0]]) > _ALONE:
                 crowd = await Turns(self._prober, self._model).crowd(slowed[0], trial, again, candidates)
             if crowd is None or not (slowed or again[suspects[0]].shortfall > 0.02):
                 continue
@@ -102,7 +82,7 @@ class LinkFinder:
             # A link carries at least what any one of its flows got alone. If it seems not to, or if other flows
             # were slowed too, then a second queue had a hand in this round.
             reach_bps = delivered_bps(again, crowd.flows & trial.keys())
-            alone_bps = max(usable_bps(self._model.paths[flow]) for flow in crowd.flows)
+            alone_bps = max(load_bps(self._model.paths[flow]) for flow in crowd.flows)
             if reach_bps > 0.85 * alone_bps and all(
                 again[f].shortfall < 0.1 for f in trial.keys() - crowd.flows
             ):
@@ -116,7 +96,7 @@ class LinkFinder:
 
         With `gauge`, its rates are measured again, and so are its members where delay shows them.
         """
-        model, reach_bps = self._model, usable_bps(link)
+        model, reach_bps = self._model, load_bps(link)
         known = model.fastest_first(link.flows)
         listeners = [*known, *candidates] if gauge else [*known[-1:], *candidates]
         for _ in range(3):
@@ -152,9 +132,9 @@ class LinkFinder:
 
     def _lower_path(self, flow: Flow, readings: Readings) -> None:
         path, reading = self._model.paths[flow], readings[flow]
-        capacity_bps = path.capacity_bps or usable_bps(path)
+        capacity_bps = path.capacity_bps or load_bps(path)
         free_bps = available_bps(capacity_bps, reading.offered_bps, reading.delivered_bps)
-        free_bps = min((free_bps + reading.delivered_bps) / 2, usable_bps(path))
+        free_bps = min((free_bps + reading.delivered_bps) / 2, load_bps(path))
         low_bps = min(path.available_low_bps or free_bps, free_bps)
         self._model.paths[flow] = replace(
             path, available_bps=free_bps, available_low_bps=low_bps, lower_bound=False
@@ -184,7 +164,7 @@ class LinkFinder:
             free_bps = delivered
         else:
             free_bps = await close_in(offer, capacity_bps, offered, delivered)
-        alone_bps = max(usable_bps(model.paths[flow]) for flow in crowd.flows)
+        alone_bps = max(load_bps(model.paths[flow]) for flow in crowd.flows)
         filled_alone = alone_bps > 0.9 * free_bps
         if free_bps < alone_bps < 1.3 * free_bps:  # that flow's path is one more measurement of this link
             free_bps = (2 * free_bps + alone_bps) / 3

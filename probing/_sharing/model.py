@@ -1,28 +1,56 @@
-"""What a survey believes so far, and the loads that would fit it."""
+"""The one structure that holds paths and shared links, and the loads that would fit it."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
-from probing._joint import Reading
-from probing._joint_rates import cross_noise, expected_shortfall
 from probing._records import Bottleneck, Flow, Path
 
 Flows = frozenset[Flow]
+Rates = Mapping[Flow, float]
 
 #: Rates this close are one rate: about twice the error of a shared link's available bandwidth.
-NEAR = 0.95
+SAME_RATE = 0.95
+#: Even a full link must be loaded with something, or nothing is learnt of it.
+_LEAST_PART, _LEAST_BPS = 0.15, 20_000.0
+#: Cross traffic seldom leaves less than this part of what a burst reached.
+_BOUND_PART = 0.5
+#: Twice the error of an available bandwidth: these parts of the rate itself, and of the cross traffic.
+_TIMING_ERROR, _CROSS_ERROR = 0.015, 0.12
+#: However busy a link is, a load must come this near its rate to find anything behind it.
+_LEAST_ROOM = 0.8
+#: Where there is a choice of flows, none is loaded beyond this part of its rate.
+_COMFORTABLE = 0.85
+#: A flow that could add less than this part of its own rate shows nothing.
+_CRUMB = 0.05
 
 
-def usable_bps(record: Path | Bottleneck) -> float:
-    """The rate at which to load it. Even a full link must carry something, or nothing is learnt of it."""
-    return max(record.available_bps or 0.0, 0.15 * (record.capacity_bps or 0.0), 20_000.0)
+def load_bps(record: Path | Bottleneck) -> float:
+    """The rate at which to load it. Never 0."""
+    if isinstance(record, Path) and record.available_bps is None and record.capacity_bps is None:
+        return max(record.share_bps or _BOUND_PART * (record.available_high_bps or 0.0), _LEAST_BPS)
+    return max(record.available_bps or 0.0, _LEAST_PART * (record.capacity_bps or 0.0), _LEAST_BPS)
+
+
+def capacity_bps(record: Path | Bottleneck) -> float:
+    """Its capacity, or the least that this can be."""
+    return max(record.capacity_bps or 0.0, load_bps(record))
 
 
 def room_bps(record: Path | Bottleneck) -> float:
     """What may be sent across it with no queue growing, though its available bandwidth is a little off."""
-    free_bps = usable_bps(record)
-    return max(0.985 * free_bps - 0.12 * max(0.0, (record.capacity_bps or 0.0) - free_bps), 0.8 * free_bps)
+    free_bps = load_bps(record)
+    error_bps = _TIMING_ERROR * free_bps + _CROSS_ERROR * (capacity_bps(record) - free_bps)
+    return max(free_bps - error_bps, _LEAST_ROOM * free_bps)
+
+
+def key_of(record: Path | Bottleneck) -> Flows:
+    return frozenset([record.flow]) if isinstance(record, Path) else record.flows
+
+
+def straddles(flows: Flows, other: Flows) -> bool:
+    """Whether they overlap, and neither holds the other."""
+    return not (flows.isdisjoint(other) or flows <= other or flows >= other)
 
 
 @dataclass(frozen=True)
@@ -34,75 +62,77 @@ class Branch:
 
 
 class Model:
-    """Paths and shared links. With one hub the links nest: two are disjoint, or one holds the other."""
+    """Paths by flow, and links by their flows. A `selection.Topology` is one of these with its queries.
+
+    The routes from one host, or to one, form a tree, so there the links nest: two are disjoint, or one holds
+    the other. `add` keeps that so, and `branches` and the loads rely on it. Links of flows with no end in
+    common need not nest, and are put in `links` as they are.
+    """
 
     def __init__(self, paths: Iterable[Path] = (), links: Iterable[Bottleneck] = ()) -> None:
         self.paths = {path.flow: path for path in paths}
         self.links = {link.flows: link for link in links}
+        #: The rates of TCP flows that ran together, the oldest first. No single round of them shows a link.
+        self.transfers: list[Rates] = []
 
-    def fastest_first(self, flows: Iterable[Flow]) -> list[Flow]:
-        return sorted(flows, key=lambda flow: (-usable_bps(self.paths[flow]), flow))
+    @property
+    def flows(self) -> tuple[Flow, ...]:
+        """Every flow that has a path or crosses a link."""
+        pathless = {flow for flows in self.links for flow in flows if flow not in self.paths}
+        return (*self.paths, *sorted(pathless))
+
+    def records(self) -> Iterator[Path | Bottleneck]:
+        yield from self.paths.values()
+        yield from self.links.values()
 
     def record(self, flows: Flows) -> Path | Bottleneck:
-        return self.links[flows] if flows in self.links else self.paths[min(flows)]
+        """The link of these flows, or the path of this one."""
+        return self.links[flows] if len(flows) > 1 else self.paths[min(flows)]
 
-    def fill(self, flows: Flows, total_bps: float) -> dict[Flow, float]:
-        """Rates of up to `total_bps` in all, on as few of the flows as will do, that overload nothing within them.
+    def put(self, record: Path | Bottleneck) -> None:
+        if isinstance(record, Path):
+            self.paths[record.flow] = record
+        else:
+            self.links[record.flows] = record
 
-        Links around all of the flows are no limit. Where there is a choice, nothing within is loaded to the brim.
-        """
-        for part in (0.85, 1.0):
-            spare_bps = {m: part * usable_bps(link) for m, link in self.links.items() if not flows <= m}
-            rates_bps: dict[Flow, float] = {}
-            left_bps = total_bps
-            for flow in self.fastest_first(flows):
-                crossed = [members for members in spare_bps if flow in members]
-                alone_bps = part * usable_bps(self.paths[flow])
-                rate_bps = min(alone_bps, left_bps, *(spare_bps[members] for members in crossed))
-                if rate_bps <= 0.05 * min(alone_bps, total_bps):  # crumbs show nothing
-                    continue
-                rates_bps[flow] = rate_bps
-                left_bps -= rate_bps
-                for members in crossed:
-                    spare_bps[members] -= rate_bps
-                if left_bps < 0.02 * total_bps:
-                    return rates_bps
-        return rates_bps
+    def add(self, link: Bottleneck) -> Flows:
+        """Put a link in the tree, mending any overlap that a tree cannot have. Returns the flows it ends up with."""
+        while rivals := [other for other in self.links.values() if straddles(link.flows, other.flows)]:
+            other = min(rivals, key=lambda other: len(other.flows))
+            both, ratio = link.flows | other.flows, load_bps(link) / load_bps(other)
+            # The faster of two links that share a flow is the outer, and so has all the flows of the slower.
+            if ratio <= 1 / SAME_RATE:
+                del self.links[other.flows]
+            if ratio < SAME_RATE:
+                self.add(replace(other, flows=both, sure=False))
+            else:
+                link = replace(link, flows=both, sure=False)
+        self.put(link)
+        return link.flows
 
-    def is_idle(self, flow: Flow) -> bool:
-        """Whether its path and the links around it were all found free of cross traffic."""
-        records = map(self.record, [frozenset([flow]), *self.around(frozenset([flow]))])
-        return all(usable_bps(record) > NEAR * (record.capacity_bps or math.inf) for record in records)
-
-    def noise_bps(self, flows: Iterable[Flow], duration_s: float) -> float:
-        """How far cross traffic on their paths moves what these flows get, when they take all that they can."""
-        paths = [self.paths[flow] for flow in flows]
-        rates_bps = [
-            (max(path.capacity_bps or 0.0, usable_bps(path)), path.available_bps or 0.0) for path in paths
-        ]
-        return max(capacity * cross_noise(capacity, free, duration_s) for capacity, free in rates_bps)
-
-    def surprise(self, flow: Flow, reading: Reading) -> float:
-        """By how many standard deviations a flow fell short of what its own path would deliver."""
-        path, offered_bps, duration_s = self.paths[flow], reading.offered_bps, reading.duration_s
-        capacity_bps = max(path.capacity_bps or 0.0, usable_bps(path))
-        available_bps = path.available_bps or 0.0
-        expected = expected_shortfall(capacity_bps, available_bps, offered_bps)
-        # Cross traffic moves a flow only as far as the flow keeps its link busy. The floor is timer jitter.
-        busy = min(1.0, (offered_bps + capacity_bps - available_bps) / capacity_bps)
-        noise = math.hypot(
-            cross_noise(capacity_bps, available_bps, duration_s) * busy**2, reading.blur, 0.015
-        )
-        return (reading.shortfall - expected) / noise
+    def forget(self, flows: Iterable[Flow]) -> None:
+        """Drop these paths, and their place in each link. Of two links that become one, the tighter stays."""
+        gone = set(flows)
+        for flow in gone:
+            self.paths.pop(flow, None)
+        for members in [members for members in self.links if not gone.isdisjoint(members)]:
+            link, rest = self.links.pop(members), members - gone
+            if len(rest) > 1 or not rest <= self.paths.keys():  # a lone flow's path says the same
+                twin = self.links.get(rest)
+                if twin is None or _rate_or_inf(link) < _rate_or_inf(twin):
+                    self.put(replace(link, flows=rest))
+        left = ({flow: rates[flow] for flow in rates if flow not in gone} for rates in self.transfers)
+        self.transfers = [rates for rates in left if rates]
 
     # The tree
 
-    def around(self, flows: Flows) -> list[Flows]:
+    def around(self, flows: Iterable[Flow]) -> list[Flows]:
         """The links that hold all of these flows, the innermost first."""
-        return sorted((members for members in self.links if flows <= members), key=len)
+        inside = frozenset(flows)
+        return sorted((members for members in self.links if inside <= members), key=len)
 
     def nests(self, flows: Flows) -> bool:
-        return not any(_straddles(flows, other) for other in self.links)
+        return not any(straddles(flows, other) for other in self.links)
 
     def branches(self, flows: Iterable[Flow]) -> list[Branch]:
         """Split flows into the largest links that lie strictly within them, and the flows left over."""
@@ -112,8 +142,8 @@ class Model:
         for members in sorted(self.links, key=len, reverse=True):
             if members <= left and members != whole:
                 left -= members
-                branches.append(Branch(members, usable_bps(self.links[members])))
-        branches += [Branch(frozenset([flow]), usable_bps(self.paths[flow])) for flow in left]
+                branches.append(Branch(members, load_bps(self.links[members])))
+        branches += [Branch(frozenset([flow]), load_bps(self.paths[flow])) for flow in left]
         return sorted(branches, key=lambda branch: (-branch.rate_bps, min(branch.flows)))
 
     def units(self, flows: Iterable[Flow], rate_bps: float) -> list[Flows]:
@@ -128,28 +158,36 @@ class Model:
         """The most that the flows of a link could offer it."""
         return sum(branch.rate_bps for branch in self.branches(flows))
 
-    def add(self, link: Bottleneck) -> Flows:
-        """Put a link in the tree, mending any overlap that a tree cannot have. Returns the flows it ends up with."""
-        while rivals := [other for other in self.links.values() if _straddles(link.flows, other.flows)]:
-            other = min(rivals, key=lambda other: len(other.flows))
-            both, ratio = link.flows | other.flows, usable_bps(link) / usable_bps(other)
-            # The faster of two links that share a flow is the outer, and so has all the flows of the slower.
-            if ratio <= 1 / NEAR:
-                del self.links[other.flows]
-            if ratio < NEAR:
-                self.add(replace(other, flows=both, sure=False))
-            else:
-                link = replace(link, flows=both, sure=False)
-        self.links[link.flows] = link
-        return link.flows
+    # Loads
 
-    def forget(self, flow: Flow) -> None:
-        del self.paths[flow]
-        for members in self.around(frozenset([flow])):
-            link, rest = self.links.pop(members), members - {flow}
-            if len(rest) > 1 and (rest not in self.links or usable_bps(link) < usable_bps(self.links[rest])):
-                self.links[rest] = replace(link, flows=rest)
+    def fastest_first(self, flows: Iterable[Flow]) -> list[Flow]:
+        return sorted(flows, key=lambda flow: (-load_bps(self.paths[flow]), flow))
+
+    def fill(self, flows: Flows, total_bps: float) -> dict[Flow, float]:
+        """Rates of up to `total_bps` in all, on as few of the flows as will do, that overload nothing within them.
+
+        Links around all of the flows are no limit.
+        """
+        inner = [members for members in self.links if not flows <= members and not flows.isdisjoint(members)]
+        for part in (_COMFORTABLE, 1.0):
+            spare_bps = {members: part * load_bps(self.links[members]) for members in inner}
+            rates_bps: dict[Flow, float] = {}
+            left_bps = total_bps
+            for flow in self.fastest_first(flows):
+                crossed = [members for members in inner if flow in members]
+                alone_bps = part * load_bps(self.paths[flow])
+                rate_bps = min(alone_bps, left_bps, *(spare_bps[members] for members in crossed))
+                if rate_bps <= _CRUMB * min(alone_bps, total_bps):
+                    continue
+                rates_bps[flow] = rate_bps
+                left_bps -= rate_bps
+                for members in crossed:
+                    spare_bps[members] -= rate_bps
+                if left_bps < _TIMING_ERROR * total_bps:
+                    return rates_bps
+        return rates_bps
 
 
-def _straddles(flows: Flows, other: Flows) -> bool:
-    return not (flows.isdisjoint(other) or flows <= other or flows >= other)
+def _rate_or_inf(link: Bottleneck) -> float:
+    rate_bps = link.rate_bps("available")
+    return math.inf if rate_bps is None else rate_bps

@@ -7,7 +7,8 @@ import trio
 
 from probing._joint_rates import available_bps, expected_shortfall
 from probing._records import Bottleneck, Flow, Path
-from probing._sharing.model import Flows, Model, room_bps, usable_bps
+from probing._sharing.evidence import noise_bps
+from probing._sharing.model import Flows, Model, load_bps, room_bps
 from probing._sharing.prober import Prober, delivered_bps, duration_s, offered_bps
 
 #: About as many as all the loads before, so old and new estimates weigh the same.
@@ -32,19 +33,19 @@ async def sharpen(
     records: dict[Flows, Path | Bottleneck] = {m: link for m, link in model.links.items() if m & flows}
     for flow in sorted(flows & model.paths.keys()):
         around = model.around(frozenset([flow]))
-        if not around or usable_bps(model.paths[flow]) < 0.85 * usable_bps(model.links[around[0]]):
+        if not around or load_bps(model.paths[flow]) < 0.85 * load_bps(model.links[around[0]]):
             records[frozenset([flow])] = model.paths[flow]
     waiting = [
-        m for m, record in records.items() if 0.15 < usable_bps(record) / (record.capacity_bps or 1) < 0.94
+        m for m, record in records.items() if 0.15 < load_bps(record) / (record.capacity_bps or 1) < 0.94
     ]
     while waiting and prober.meter.spent_bytes < until_bytes:
-        loads = await _side_by_side(model, {m: 1.07 * usable_bps(records[m]) for m in waiting}, most_bps)
+        loads = await _side_by_side(model, {m: 1.07 * load_bps(records[m]) for m in waiting}, most_bps)
         waiting = [members for members in waiting if members not in loads]
         load_s = duration_s(max(sum(load.values()) for load in loads.values()), _PACKETS)
         readings = await prober.load({flow: load[flow] for load in loads.values() for flow in load}, load_s)
         for members, load in loads.items():
             offered, delivered = offered_bps(readings, load), delivered_bps(readings, load)
-            if offered < usable_bps(records[members]):
+            if offered < load_bps(records[members]):
                 continue
             if len(members) > 1:
                 model.links[members] = _blend(model.links[members], offered, delivered)
@@ -65,7 +66,7 @@ async def _side_by_side(
         around = model.around(members)
         outer = [link for link in around if link != members]
         crowded = any(
-            used_bps[m] and used_bps[m] + rate_bps > _ELBOW_ROOM * usable_bps(model.links[m]) for m in outer
+            used_bps[m] and used_bps[m] + rate_bps > _ELBOW_ROOM * load_bps(model.links[m]) for m in outer
         )
         # All loads of a round last equally long, which suits only those of about one rate.
         if loads and (
@@ -73,7 +74,7 @@ async def _side_by_side(
         ):
             continue
         fastest = model.fastest_first(members)
-        alone = len(members) == 1 or usable_bps(model.paths[fastest[0]]) > 0.9 * rate_bps
+        alone = len(members) == 1 or load_bps(model.paths[fastest[0]]) > 0.9 * rate_bps
         loads[members] = {fastest[0]: rate_bps} if alone else model.fill(members, rate_bps)
         taken |= members
         most_bps -= rate_bps
@@ -84,15 +85,15 @@ async def _side_by_side(
 
 def _blend(record: _Record, offered: float, delivered: float) -> _Record:
     fresh_bps = available_bps(record.capacity_bps or delivered, offered, delivered)
-    return replace(record, available_bps=(usable_bps(record) + fresh_bps) / 2)
+    return replace(record, available_bps=(load_bps(record) + fresh_bps) / 2)
 
 
 async def expel_strays(prober: Prober, model: Model, members: Flows) -> Flows:
     """A flow cannot be faster alone than a link that it crosses. Measure such flows again, to see which is wrong."""
     link = model.links[members]
-    reach_bps = usable_bps(link)
+    reach_bps = load_bps(link)
     for flow in sorted(members):
-        if _CONTRADICTS * usable_bps(model.paths[flow]) > reach_bps:
+        if _CONTRADICTS * load_bps(model.paths[flow]) > reach_bps:
             reading = (await prober.load({flow: 1.25 * reach_bps}, duration_s(reach_bps, _PACKETS)))[flow]
             if reading.shortfall > 0.08:
                 model.paths[flow] = replace(model.paths[flow], available_bps=reach_bps)
@@ -111,7 +112,7 @@ async def holds_up(prober: Prober, model: Model, members: Flows, *, fifo: bool) 
     Two separate queues that happen to grow alike look like one link around both, which seems only just to bind.
     """
     link = model.links[members]
-    reach_bps = usable_bps(link)
+    reach_bps = load_bps(link)
     branches = model.branches(members)
     clear = sum(branch.rate_bps for branch in branches) > _CLEAR_MARGIN * reach_bps
     if clear and link.sure and sum(len(branch.flows) > 1 for branch in branches) < 2:
@@ -142,7 +143,9 @@ async def holds_up(prober: Prober, model: Model, members: Flows, *, fifo: bool) 
         if spared_bps > 0.12 * offered:
             return False
     own = next(load for load in loads if fastest in load)
-    if readings[fastest].shortfall * rates_bps[fastest] > 4 * model.noise_bps(own, load_s):
+    if readings[fastest].shortfall * rates_bps[fastest] > 4 * noise_bps(
+        [model.paths[f] for f in own], load_s
+    ):
         return True
     control = await prober.load(own, load_s)
     return readings[fastest].shortfall - control[fastest].shortfall > least
@@ -153,15 +156,15 @@ async def settle(model: Model) -> None:
     for members in sorted(model.links, key=len):
         await trio.lowlevel.checkpoint()
         link = model.links[members]
-        rate_bps = usable_bps(link)
+        rate_bps = load_bps(link)
         # Of two nested links with one rate, the outer says all that the inner would.
-        outer_bps = min((usable_bps(model.links[m]) for m in model.around(members)[1:]), default=None)
+        outer_bps = min((load_bps(model.links[m]) for m in model.around(members)[1:]), default=None)
         cross_bps = (link.capacity_bps or rate_bps) - rate_bps
         if model.demand_bps(members) < rate_bps or (
             outer_bps and rate_bps + 0.08 * cross_bps > 0.985 * outer_bps
         ):
             del model.links[members]
-        elif any(_CONTRADICTS * usable_bps(model.paths[flow]) > rate_bps for flow in members):
+        elif any(_CONTRADICTS * load_bps(model.paths[flow]) > rate_bps for flow in members):
             model.links[members] = replace(link, sure=False)
     for members, link in model.links.items():
         await trio.lowlevel.checkpoint()

@@ -9,7 +9,7 @@ import trio
 
 from probing._records import Bottleneck, Flow
 from probing._sharing.links import Found, LinkFinder
-from probing._sharing.model import NEAR, Branch, Flows, Model, room_bps, usable_bps
+from probing._sharing.model import SAME_RATE, Branch, Flows, Model, load_bps, room_bps
 from probing._sharing.paths import SentinelDelays
 from probing._sharing.prober import MOST_SENTINELS, Prober, delivered_bps, duration_s
 from probing._sharing.review import expel_strays, holds_up, settle, sharpen
@@ -116,6 +116,10 @@ class Search:
                 return
             await self._explore(1, _BYTES_PER_PEER * self._shares)
 
+    def _is_idle(self, flow: Flow) -> bool:
+        records = [self._model.paths[flow], *map(self._model.record, self._model.around([flow]))]
+        return all(load_bps(record) > SAME_RATE * (record.capacity_bps or math.inf) for record in records)
+
     def _nodes(self) -> list[Flows]:
         links = sorted(self._model.links, key=len, reverse=True)
         return list(dict.fromkeys([frozenset(self._model.paths), *links]))
@@ -149,7 +153,7 @@ class Search:
 
     def _slow_enough(self, flows: set[Flow], link: Bottleneck) -> list[Flow]:
         """A flow that is clearly faster alone than a link is not behind it."""
-        return sorted(flow for flow in flows if usable_bps(self._model.paths[flow]) < 1.3 * usable_bps(link))
+        return sorted(flow for flow in flows if load_bps(self._model.paths[flow]) < 1.3 * load_bps(link))
 
     async def _adopt_heard(self) -> None:
         """Add the links that single flows filled while their paths were measured, the outermost first."""
@@ -158,7 +162,7 @@ class Search:
         for flow, crowd in self._heard.items():
             if flow in model.paths and len(members := crowd.flows.intersection(model.paths)) > 1:
                 groups[members].append(flow)
-        for members, fillers in sorted(groups.items(), key=lambda g: -usable_bps(model.paths[g[1][0]])):
+        for members, fillers in sorted(groups.items(), key=lambda g: -load_bps(model.paths[g[1][0]])):
             paths = [model.paths[flow] for flow in fillers]
             link = Bottleneck(
                 members,
@@ -174,7 +178,7 @@ class Search:
             if len(model.paths) <= MOST_SENTINELS + 1:
                 if members not in model.links:
                     self._trusted.add(await self._add(Found(link, fifo=True)))
-            elif not around or usable_bps(link) < 0.85 * usable_bps(model.links[node]):
+            elif not around or load_bps(link) < 0.85 * load_bps(model.links[node]):
                 # Only some of the flows were listening.
                 candidates = self._slow_enough(set(node - members), link)
                 if found := await self._finder.revisit(link, candidates, gauge=True):
@@ -195,7 +199,9 @@ class Search:
             return False
         limit_bps = _MOST_BPS if top else room_bps(model.links[node])
         # Nothing can bind between a link and a branch that fills it alone.
-        branches = [branch for branch in model.branches(node) if top or branch.rate_bps < NEAR * limit_bps]
+        branches = [
+            branch for branch in model.branches(node) if top or branch.rate_bps < SAME_RATE * limit_bps
+        ]
         if len(branches) < 2:
             return False
         # With no known limit the load is at most twice what has passed, or three branches.
@@ -224,7 +230,7 @@ class Search:
             self._passed_bps = max(self._passed_bps, delivered_bps(readings, rates_bps))
             clean = all(abs(readings[flow].shortfall) < 0.015 for flow in rates_bps)
             # A second look is for new combinations, or against cross traffic. A pair on idle paths needs neither.
-            final = len(group) == len(branches) or (len(group) == 2 and all(map(model.is_idle, rates_bps)))
+            final = len(group) == len(branches) or (len(group) == 2 and all(map(self._is_idle, rates_bps)))
             for branch in group:
                 for _ in range(2 if clean and final else 1):
                     self._met[branch.flows].update(other.flows for other in group)
@@ -277,7 +283,7 @@ def _fit(group: list[Branch], limit_bps: float) -> tuple[dict[Flows, float], lis
     Slowing all of them alike would let two that share a link pass, so the last takes what the others leave.
     """
     scale = min(1.0, limit_bps / sum(branch.rate_bps for branch in group))
-    if len(group) == 2 or scale > NEAR:
+    if len(group) == 2 or scale > SAME_RATE:
         return {branch.flows: scale * branch.rate_bps for branch in group}, group
     *others, last = group
     rates_bps = {branch.flows: branch.rate_bps for branch in others}

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 from probing._joint import Reading
 from probing._records import Flow
-from probing._sharing.model import Model, usable_bps
+from probing._sharing.evidence import noise_bps
+from probing._sharing.model import Model, load_bps
 from probing._sharing.prober import Prober, Rates, Readings, delivered_bps, duration_s, offered_bps
 
 #: Idle links and timestamps move a delay by less than this.
@@ -123,7 +124,7 @@ class Turns:
         for unit in model.units({*candidates, *members}, reach_bps):
             if unit & members:
                 found |= unit
-            elif max(usable_bps(model.paths[flow]) for flow in unit) < 1.25 * reach_bps:
+            elif max(load_bps(model.paths[flow]) for flow in unit) < 1.25 * reach_bps:
                 units.append(unit)  # a flow that is faster alone than the link cannot be behind it
         if not units:
             return frozenset(found)
@@ -137,7 +138,7 @@ class Turns:
         async def any_behind(batch: list[frozenset[Flow]]) -> bool:
             # Below an equal share a newcomer gets all that it sends.
             rates_bps = {
-                flow: min(0.9 * usable_bps(model.paths[flow]), 0.8 * reach_bps / (len(watched) + 1))
+                flow: min(0.9 * load_bps(model.paths[flow]), 0.8 * reach_bps / (len(watched) + 1))
                 for flow in (model.fastest_first(unit)[0] for unit in batch)
             }
             # Cross traffic bears a part of the loss.
@@ -157,7 +158,9 @@ class Turns:
         """Whether these rates change what the `watched` flows get by about `change_bps`, or hardly at all."""
         load_s = duration_s(before_bps, _TRIAL_PACKETS)
         # Noise falls with the root of the length. The change should be four times the noise.
-        load_s *= min(max((4 * self._model.noise_bps(watched, load_s) / change_bps) ** 2, 1.0), 2.0)
+        load_s *= min(
+            max((4 * noise_bps([self._model.paths[f] for f in watched], load_s) / change_bps) ** 2, 1.0), 2.0
+        )
         scale_bps = max(abs(change_bps), 0.05 * before_bps) * (1 if change_bps > 0 else -1)
         newcomers = [flow for flow in rates_bps if flow not in watched]
         total = 0.0

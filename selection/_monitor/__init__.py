@@ -1,5 +1,5 @@
 """Keeping a topology, and a choice of servers, fresh in the background. docs/embedding.md describes it."""
 
-from selection._monitor.monitor import Change, Monitor, open_monitor
+from selection._monitor.monitor import Change, Monitor, open_monitor, run_monitor
 
-__all__ = ["Change", "Monitor", "open_monitor"]
+__all__ = ["Change", "Monitor", "open_monitor", "run_monitor"]

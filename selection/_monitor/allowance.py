@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from selection import Topology
+from selection._topology import Topology
 
 #: With no budget given: this part of the capacity that the paths have together.
 _DEFAULT_SHARE = 0.015

@@ -6,12 +6,12 @@ from contextlib import AbstractAsyncContextManager, asynccontextmanager
 import trio
 
 from probing import HostError, Network
-from probing._internal import SELF
-from selection import Flow, Topology
+from probing._internal import SELF, Flow
 from selection._monitor.allowance import Allowance
 from selection._monitor.probes import Probes
 from selection._monitor.schedule import Check, Schedule
 from selection._monitor.state import State
+from selection._topology import Topology
 
 #: Gives the network for one visit. Leaving it closes the connections and gives back the turns.
 Visit = Callable[[], AbstractAsyncContextManager[Network]]

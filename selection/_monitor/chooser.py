@@ -7,9 +7,10 @@ from functools import partial
 
 import trio
 
-from probing._internal import NEAR, SELF
-from selection import Flow, Path, ServerChoice, Topology, pick_servers
+from probing._internal import NEAR, SELF, Flow, Path
 from selection._monitor.state import State
+from selection._servers import ServerChoice, pick_servers
+from selection._topology import Topology
 
 #: A gain must also be this many standard deviations of the rates that it rests on.
 _SURE = 2.0

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import AsyncIterator, Callable, Iterable
-from contextlib import asynccontextmanager
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -10,14 +10,17 @@ import trio
 
 from _tightlink.errors import UsageError
 from _tightlink.tasks import open_nursery
+from probing import Network
 from probing._internal import check_count, check_number
-from selection import ServerChoice, Topology
 from selection._monitor.allowance import Allowance
 from selection._monitor.background import Background, Visit
 from selection._monitor.chooser import Chooser
 from selection._monitor.schedule import Schedule
 from selection._monitor.state import State
 from selection._monitor.traffic import OwnTraffic
+from selection._servers import ServerChoice
+from selection._survey import check_names
+from selection._topology import Topology
 
 _TICK_S = 0.25
 
@@ -167,17 +170,32 @@ class _Changes:
         )
 
 
-@asynccontextmanager
-async def open_monitor(
-    visit: Visit,
+def open_monitor(
+    network: Network,
     peers: Iterable[str],
     *,
     k: int | None = None,
     budget_bps: float | None = None,
     known: Topology | None = None,
     seed: int | None = None,
+) -> AbstractAsyncContextManager[Monitor]:
+    """`Peer.monitor` on any network, by that network's clock: on the simulator it runs in virtual time."""
+    return run_monitor(
+        lambda: nullcontext(network), peers, k=k, budget_bps=budget_bps, known=known, seed=seed, clock=network
+    )
+
+
+@asynccontextmanager
+async def run_monitor(
+    visit: Visit,
+    peers: Iterable[str],
+    *,
+    k: int | None,
+    budget_bps: float | None,
+    known: Topology | None,
+    seed: int | None,
     clock: Clock | None = None,
-    check_peers: Callable[[Iterable[str]], list[str]] = list,
+    check_peers: Callable[[Iterable[str]], list[str]] = check_names,
 ) -> AsyncIterator[Monitor]:
     """Survey `peers`, choose among them, and keep both fresh for the length of the block."""
     monitor = Monitor(visit, clock or _RealClock(), peers, k, budget_bps, seed, check_peers)

@@ -5,20 +5,23 @@ from collections.abc import Collection, Sequence
 
 from probing import HostError, Network
 from probing._internal import (
+    Flow,
     Model,
+    Path,
     Prober,
     available_bps,
     close_in,
     delivered_bps,
+    deviation,
     duration_s,
     measure_alone,
     offered_bps,
     share_bps,
 )
-from selection import Flow, Path, Topology
 from selection._monitor.state import Flows, State
 from selection._monitor.watch import GAUGE_PACKETS, Watch
 from selection._survey import check_together, survey
+from selection._topology import Topology
 
 #: A look lasts as long as this many packets take, within the survey's shortest load and twice that.
 _LOOK_PACKETS, _LONGEST_LOOK_S = 30, 0.06
@@ -102,7 +105,7 @@ class Probes:
         return [
             flow
             for flow, reading in readings.items()
-            if reading.shortfall > _SHORTFALL and model.surprise(flow, reading) > _SURPRISE
+            if reading.shortfall > _SHORTFALL and deviation(model, flow, reading) > _SURPRISE
         ]
 
     async def find_link(self, flows: Collection[Flow]) -> None:

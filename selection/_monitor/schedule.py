@@ -4,7 +4,7 @@ from collections.abc import Awaitable, Callable, Collection, Iterator
 from dataclasses import dataclass
 from functools import partial
 
-from selection import Flow
+from probing._internal import Flow
 from selection._monitor.chooser import Chooser, Rival
 from selection._monitor.probes import Probes
 from selection._monitor.state import State

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 
-from probing._internal import SELF
-from selection import Bottleneck, Flow, Path, Topology
+from probing._internal import SELF, Bottleneck, Flow, Path
 from selection._monitor.traffic import OwnTraffic
 from selection._monitor.watch import Range, Watch, with_rate
+from selection._topology import Topology
 
 Flows = frozenset[Flow]
 

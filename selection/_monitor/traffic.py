@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 
-from selection import Flow
+from probing._internal import Flow
 
 #: A report stands for this long, so that a transfer which ends without a word is soon forgotten.
 _VALID_S = 3.0

@@ -11,8 +11,7 @@ from collections import deque
 from dataclasses import replace
 from typing import NamedTuple
 
-from probing._internal import cross_noise, duration_s
-from selection import Bottleneck, Flow, Path
+from probing._internal import Bottleneck, Flow, Path, cross_noise, duration_s
 
 #: In standard deviations. With these, steady Gaussian noise raises the alarm once in some 400 looks.
 _DRIFT, _ALARM = 0.75, 3.5

@@ -7,10 +7,20 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 
 from probing import HostError, Network
-from probing._internal import SMALL_BUCKET_BYTES, Burst, Prober, Readings, duration_s, send_bursts
-from selection import Bottleneck, Flow, Path, Topology
+from probing._internal import (
+    SMALL_BUCKET_BYTES,
+    Bottleneck,
+    Burst,
+    Flow,
+    Path,
+    Prober,
+    Readings,
+    duration_s,
+    send_bursts,
+)
 from selection._planning.shortfall import WHOLE, Carried
 from selection._survey import _record_failure, check_together, measure_flows
+from selection._topology import Topology
 
 #: The `method` of a path that was only glanced at, and of a link that was inferred and not seen to bind.
 BURST, ASSUMED = "send_bursts", "assumed"

@@ -10,12 +10,12 @@ import trio
 
 from _tightlink.errors import UsageError
 from probing import Network
-from probing._internal import SELF, By, check_by, check_count, check_flow, check_number
-from selection import Flow, Path, Topology, TreeChoice, pick_tree
+from probing._internal import SELF, By, Flow, Path, check_by, check_count, check_flow, check_number
 from selection._planning.edge_probes import ASSUMED, BURST, EdgeProbes
 from selection._planning.shortfall import WHOLE, Carried, explain
 from selection._planning.sites import Sites
-from selection._tree import TOLERANCE
+from selection._topology import Topology
+from selection._tree import TOLERANCE, TreeChoice, pick_tree
 
 #: Flows that load the source's uplink together. It is given no more children than it was seen to feed.
 _UPLINK_FLOWS = 8

@@ -8,8 +8,8 @@ import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
-from probing._internal import available_bps
-from selection import Bottleneck, Flow, Path, Topology
+from probing._internal import Bottleneck, Flow, Path, available_bps
+from selection._topology import Topology
 
 #: A load that loses less than this has come through whole, as far as timing can tell.
 WHOLE = 0.03

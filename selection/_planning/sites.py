@@ -6,9 +6,9 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 
-from probing._internal import By
-from selection import Bottleneck, Flow, Path, Topology
+from probing._internal import Bottleneck, By, Flow, Path
 from selection._planning.edge_probes import ASSUMED, BURST
+from selection._topology import Topology
 
 #: One send_bursts is faster than another when it beats it by this factor: three times their usual error.
 _FASTER = 1.12

@@ -1,7 +1,7 @@
 """The monitor on the simulator, in virtual time, and briefly on real peers."""
 
 from collections import Counter
-from contextlib import asynccontextmanager, nullcontext
+from contextlib import asynccontextmanager
 from dataclasses import replace
 
 import pytest
@@ -10,9 +10,8 @@ import trio
 import overlay
 from overlay.testbed import CrossTraffic, Link, Scenario, scenarios
 from probing import HostError
-from selection._monitor import open_monitor
+from selection import open_monitor, survey
 from selection._monitor.allowance import SAVED_S
-from selection._survey import survey
 
 
 class World:
@@ -29,9 +28,7 @@ class World:
     @asynccontextmanager
     async def watch(self, peers=None, **options):
         peers = self.scenario.hosts[1:] if peers is None else peers
-        async with open_monitor(
-            lambda: nullcontext(self), peers, clock=self, **{"seed": 0, **options}
-        ) as self.monitor:
+        async with open_monitor(self, peers, **{"seed": 0, **options}) as self.monitor:
             yield self.monitor
 
     async def route(self, source, target):
@@ -230,6 +227,7 @@ async def test_bad_reports_and_peers():
         for rate in (-1, float("inf"), "fast"):
             with pytest.raises(overlay.UsageError):
                 monitor.report("A", rate)
+    async with overlay.open_peer() as me, me.monitor([]) as monitor:
         with pytest.raises(overlay.UsageError):
             monitor.add("a b")
 

@@ -4,10 +4,8 @@ import math
 import pytest
 
 from overlay.testbed import CrossTraffic, Link, Scenario, scenarios
-from probing._errors import HostError
-from selection import Path, Topology, UsageError, pick_tree
-from selection._planning import plan_tree
-from selection._survey import survey
+from probing import HostError
+from selection import Path, Topology, UsageError, pick_tree, plan_tree, survey
 
 
 def from_self(scenario):

@@ -10,7 +10,7 @@ from overlay._download import download, steering, survey_mirrors
 from overlay._download.schedule import Schedule
 from overlay._spans import Spans
 from selection import Bottleneck, Path, Topology, pick_servers
-from selection._trial.rounds import Trial
+from selection._trial import Trial
 from tests.overlay.download.fluid import Fluid
 from tests.overlay.download.mock_mirrors import Pipe, Reply, content
 from tests.overlay.download.test_partial import TIGHTLINK

@@ -6,11 +6,16 @@ that shows who shares with whom while the total stays near its maximum. Only the
 learn how fast a mirror is without its rivals, and only those that might be the best.
 """
 
-from collections.abc import Collection, Sequence
+import time
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 
-from probing._internal import SELF
-from selection import Bottleneck, Path, Topology, pick_servers
-from selection._trial.sharing import Round, Sharing, infer, most_bps, steady
+from probing._internal import SELF, Bottleneck, Flow, Path, most_bps, rivals, steady, transfer_path
+from selection._servers import pick_servers
+from selection._topology import Topology
+
+#: The rate of each mirror that was sending.
+Round = Mapping[str, float]
 
 METHOD = "http"
 
@@ -25,56 +30,50 @@ class Trial:
     def __init__(self, k: int | None) -> None:
         self._k = k
         self.rounds: list[Round] = []
-        self._sharing = Sharing()
+        self._learnt = Topology()
 
     def add(self, rates_bps: Round) -> None:
-        """Takes tens of milliseconds."""
-        rounds = [*self.rounds, rates_bps]
-        self.rounds, self._sharing = rounds, infer(rounds, self._sharing)
+        """Takes tens of milliseconds, and may run in a thread while others read."""
+        learnt = self._learnt.copy()
+        learnt.observe({(name, SELF): rate for name, rate in rates_bps.items()}, method=METHOD)
+        self.rounds, self._learnt = [*self.rounds, rates_bps], learnt
 
     def topology(self, measured_at: float | None = None) -> Topology:
-        topology = Topology()
-
-        def add_link(names: Collection[str], rate: float, sure: bool) -> None:
-            flows = frozenset((name, SELF) for name in names)
-            topology.add_bottleneck(
-                Bottleneck(
-                    flows, None, rate, share_bps=rate, sure=sure, method=METHOD, measured_at=measured_at
-                )
-            )
-
-        for name, rate in self._sharing.rates_bps.items():
-            topology.add_path(own_path(name, rate, self._crowd(name) > 1, measured_at))
-        for link, rate in self._sharing.links_bps.items():
-            # One round can be explained in many ways; a link is sure once it was full with different members.
-            full = [rates for rates in self.rounds if most_bps(link, [rates]) >= _CONFIRMED * rate]
-            add_link(link, rate, sure=len({link.intersection(rates) for rates in full}) > 1)
-        # Where the links found still promise more than a round gave, that round is a limit in itself.
+        """What was learnt. Where its links still promise more than a round gave, that round is a limit too."""
+        topology = self._learnt.copy()
         for rates in filter(self._tried, self.rounds):
-            promised_bps = sum(topology.predict([(name, SELF) for name in rates]).values())
-            if (
-                len(rates) > 1
-                and (seen_bps := most_bps(rates, self.rounds)) < _SAME * _CONFIRMED * promised_bps
-            ):
-                add_link(rates, seen_bps, sure=False)
+            rate, flows = self._most_bps(rates), _flows(rates)
+            if len(rates) > 1 and rate < _SAME * _CONFIRMED * sum(topology.predict(flows).values()):
+                limit = Bottleneck(
+                    frozenset(flows),
+                    None,
+                    rate,
+                    share_bps=rate,
+                    sure=False,
+                    method=METHOD,
+                    measured_at=measured_at or time.time(),
+                )
+                topology.add_bottleneck(limit)
         return topology
 
-    def _crowd(self, name: str) -> int:
+    def _most_bps(self, names: Collection[str]) -> float:
+        return most_bps(_flows(names), self._learnt._model.transfers)
+
+    def _rivals(self, name: str) -> int:
         """The fewest mirrors that this one was seen to split a link among. 1 if its own rate is known."""
-        if name in self._sharing.limited:
-            return 1
-        links = [link for link in self._sharing.links_bps if name in link]
-        rounds = [rates for rates in self.rounds if name in rates]
-        return min(max((len(link & rates.keys()) for link in links), default=1) for rates in rounds)
+        model = self._learnt._model
+        return rivals(model, (name, SELF)) if model.paths[name, SELF].lower_bound else 1
+
+    def _steady(self) -> list[set[str]]:
+        """The mirrors of each round that nothing disturbed."""
+        return [{name for name, _ in rates} for rates in steady(self._learnt._model.transfers)]
 
     def next_round(self, names: Sequence[str]) -> list[str] | None:
         """The mirrors among `names` to open next, or None when it has seen enough."""
-        if not self._tried(names) and not any(rates.keys() >= set(names) for rates in steady(self.rounds)):
+        if not self._tried(names) and not any(each >= set(names) for each in self._steady()):
             return list(names)
-        names = sorted(
-            set(names) & self._sharing.rates_bps.keys(), key=lambda n: (-self._sharing.rates_bps[n], n)
-        )
-        total_bps = most_bps(names, self.rounds)
+        names = sorted(set(names).intersection(self._learnt.peers), key=lambda n: (-self._most_bps([n]), n))
+        total_bps = self._most_bps(names)
         if fewer := self._pause_one(names, total_bps):
             return fewer
         for wanted in self._doubts(names, total_bps):
@@ -86,12 +85,13 @@ class Trial:
 
     def _tried(self, names: Collection[str]) -> bool:
         """A disturbed round gets one more chance."""
-        same = [rates for rates in self.rounds if rates.keys() == set(names)]
-        return len(same) > 1 or (bool(same) and same[0] in steady(self.rounds))
+        return sum(rates.keys() == set(names) for rates in self.rounds) > 1 or set(names) in self._steady()
 
     def _pause_one(self, names: Sequence[str], total_bps: float) -> list[str] | None:
         k = self._k or 1
-        base = [rates for rates in self.rounds if most_bps(names, [rates]) >= _SAME * total_bps][-1]
+        base = [rates for rates in self.rounds if sum(rates.get(n, 0.0) for n in names) >= _SAME * total_bps][
+            -1
+        ]
         kept = [name for name in names if name in base]
         never_paused = [name for name in kept if all(name in rates for rates in self.rounds)]
         enough = sum(sorted(base[name] for name in kept)[-k:]) >= _SAME * total_bps
@@ -103,39 +103,33 @@ class Trial:
     def _doubts(self, names: Sequence[str], total_bps: float) -> list[list[str]]:
         """The sets that are worth a round, the most promising first."""
         if self._k is None:
-            return [[name] for name in names if self._crowd(name) > 1]
+            return [[name] for name in names if self._rivals(name) > 1]
         topology = self.topology()
         known = pick_servers(topology, self._k, among=names)
         for name in names:
-            if (crowd := self._crowd(name)) > 1:
-                topology.add_path(Path(name, SELF, self._sharing.rates_bps[name] * _UNFAIRNESS * crowd))
+            if (count := self._rivals(name)) > 1:
+                topology.add_path(Path(name, SELF, self._most_bps([name]) * _UNFAIRNESS * count))
         hoped = pick_servers(topology, self._k, among=names)
         doubts = []
         if known.predicted_bps < _SAME * min(hoped.predicted_bps, total_bps):
             doubts.append(hoped.chosen)
-        if most_bps(known.chosen, self.rounds) < _CONFIRMED * known.predicted_bps:
+        if self._most_bps(known.chosen) < _CONFIRMED * known.predicted_bps:
             doubts.append(known.chosen)
         return doubts
 
     def _fill(self, wanted: Sequence[str], names: Sequence[str]) -> list[str]:
         """Add mirrors that are in nobody's way: they keep the total up, and are measured for nothing."""
         chosen = list(wanted)
-        for name in sorted(names, key=lambda name: self._crowd(name) == 1):
-            rivals = {other for link in self._sharing.links_bps if name in link for other in link}
-            if name not in chosen and rivals.isdisjoint(chosen):
+        for name in sorted(names, key=lambda name: self._rivals(name) == 1):
+            sharing = {peer for link in self._learnt.bottlenecks_of(name) for peer in link.peers}
+            if name not in chosen and sharing.isdisjoint(chosen):
                 chosen.append(name)
         return chosen
 
 
 def own_path(name: str, rate_bps: float, lower_bound: bool, measured_at: float | None) -> Path:
-    """TCP takes what it can win, which says nothing of capacity."""
-    return Path(
-        name,
-        SELF,
-        None,
-        rate_bps,
-        share_bps=rate_bps,
-        lower_bound=lower_bound,
-        method=METHOD,
-        measured_at=measured_at,
-    )
+    return replace(transfer_path((name, SELF), rate_bps, lower_bound, METHOD), measured_at=measured_at)
+
+
+def _flows(names: Collection[str]) -> list[Flow]:
+    return [(name, SELF) for name in names]

@@ -1,66 +1,103 @@
-"""Which mirrors share a link, inferred from their rates as different sets of them send. No I/O.
+"""Which TCP flows share a link, from their rates as different sets of them run. No I/O.
 
-TCP splits a link between connections unevenly and unsteadily, but it keeps the link full. So any set of
-mirrors might be behind one link, whose rate is then the most that the set ever gave together, and the sign
-of a real link is a sum that stays put while its parts move. A mirror's own limit is a set of one. The search
-looks for the nested sets that make the rounds most likely.
+A probe knows what it offered, so one round shows its shortfall. TCP does not, and it splits a link between
+connections unevenly and unsteadily. But it keeps the link full. So any set of flows might be behind one link,
+whose rate is then the most that the set ever got together, and the sign of a real link is a sum that stays put
+while its parts move. A flow's own limit is a set of one. The search looks for the nested sets that make the
+rounds most likely.
 """
 
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+import time
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 
-Round = Mapping[str, float]  # the rate of each mirror that was sending
+from probing._records import Bottleneck, Flow, Path
+from probing._sharing.model import Model, Rates
+
+#: The search takes tens of milliseconds for a dozen flows, and grows with the cube of their number.
+_MOST_FLOWS = 24
+#: A long transfer goes on adding rounds, and old ones describe a network that may have changed.
+_MOST_ROUNDS = 64
+#: A link was full in a round that came within this part of its rate, which is the best of several noisy rounds.
+_FULL = 0.9
 
 # Spreads over a fifth of a second, as seen on the kernel testbed with BBR and Reno senders.
 _SUM_SPREAD = 0.05  # of a full link's sum, as a share of its rate
 _SPLIT_SPREAD = 0.6  # of the logarithm of one connection's part of that sum
-_DISTURBED = 0.88  # a round below this share of what its mirrors can give was held back by something else
+_DISTURBED = 0.88  # a round below this share of what its flows can get was held back by something else
 
 # Scores are natural logarithms of likelihood.
 _FULL_LINK = math.log(_SPLIT_SPREAD / _SUM_SPREAD)  # a full link pins one number that would be loose
-_OWN_PRICE = 0.5  # every mirror has some limit of its own
+_OWN_PRICE = 0.5  # every flow has some limit of its own
 _LINK_PRICE = 2.5  # while a given set shares a link about one time in twelve
-_UNEXPLAINED = 2.5  # and as rarely does a mirror cross no full link at all
+_UNEXPLAINED = 2.5  # and as rarely does a flow cross no full link at all
 _WORST_SPLIT = 3.0  # TCP does starve a connection now and then
 
-_Family = frozenset[int]  # of sets of mirrors, as bit masks
+_Family = frozenset[int]  # of sets of flows, as bit masks
 
 
-@dataclass(frozen=True)
-class Sharing:
-    #: The most that each mirror gave.
-    rates_bps: Mapping[str, float] = field(default_factory=dict)
-    #: Nested or disjoint sets of two or more, each with the most that it gave together.
-    links_bps: Mapping[frozenset[str], float] = field(default_factory=dict)
-    #: The mirrors that seem to have reached a limit of their own.
-    limited: frozenset[str] = frozenset()
+def fit_transfers(model: Model, method: str) -> None:
+    """Bring the model's records of this `method` in line with its `transfers`. A probed path gains a throughput."""
+    del model.transfers[:-_MOST_ROUNDS]
+    rounds, now = model.transfers, time.time()
+    flows = list(dict.fromkeys(flow for rates in rounds for flow in rates))
+    bits = {flow: 1 << index for index, flow in enumerate(flows)}
+    earlier = [key for key, link in model.links.items() if link.method == method and key <= bits.keys()]
+    for members in earlier:
+        del model.links[members]
+    earlier += [frozenset([f]) for f in flows if f in model.paths and not model.paths[f].lower_bound]
+    rates_bps: dict[frozenset[Flow], float] = {}
+    if 0 < len(flows) <= _MOST_FLOWS:
+        fit = _Fit([[rates.get(flow, 0.0) for flow in flows] for rates in steady(rounds)])
+        starts = (frozenset(bits.values()), frozenset(sum(map(bits.__getitem__, key)) for key in earlier))
+        family: _Family = max(map(fit.climb, starts), key=fit.score)
+        for link in sorted(family):
+            rates_bps[frozenset(flow for flow in flows if link & bits[flow])] = fit.rate(link)
+    for members, rate in rates_bps.items():
+        if len(members) > 1 and members not in model.links:
+            # One round can be explained in many ways; a link is sure once it was full with different members.
+            full = {
+                members.intersection(each) for each in rounds if most_bps(members, [each]) >= _FULL * rate
+            }
+            sure = len(full) > 1
+            model.put(
+                Bottleneck(members, None, rate, share_bps=rate, sure=sure, method=method, measured_at=now)
+            )
+    for flow in flows:
+        path, rate = model.paths.get(flow), most_bps([flow], rounds)
+        at_least = frozenset([flow]) not in rates_bps and (
+            len(flows) > _MOST_FLOWS or rivals(model, flow) > 1
+        )
+        if path is None or path.method == method or path.rate_bps() is None:
+            model.put(transfer_path(flow, rate, at_least, method))
+        elif not at_least:
+            model.put(replace(path, throughput_bps=rate, throughput_low_bps=None, throughput_high_bps=None))
 
 
-def steady(rounds: Sequence[Round]) -> list[Round]:
-    """Without the rounds whose mirrors gave much more together at another time."""
+def transfer_path(flow: Flow, rate_bps: float, lower_bound: bool, method: str) -> Path:
+    """TCP takes what it can win, which says nothing of capacity."""
+    now = time.time()
+    return Path(
+        *flow, None, rate_bps, share_bps=rate_bps, lower_bound=lower_bound, method=method, measured_at=now
+    )
+
+
+def rivals(model: Model, flow: Flow) -> int:
+    """The fewest flows, itself included, that this one was seen to split a link among."""
+    links = model.around([flow])
+    rounds = [rates for rates in model.transfers if flow in rates]
+    return min(max((len(link & rates.keys()) for link in links), default=1) for rates in rounds)
+
+
+def steady(rounds: Sequence[Rates]) -> list[Rates]:
+    """Without the rounds whose flows got much more together at another time."""
     return [rates for rates in rounds if sum(rates.values()) >= _DISTURBED * most_bps(rates, rounds)]
 
 
-def most_bps(names: Collection[str], rounds: Sequence[Round]) -> float:
-    """The most that these mirrors gave together. With nobody else in the way they give at least that."""
-    return max(sum(rates.get(name, 0.0) for name in names) for rates in rounds)
-
-
-def infer(rounds: Sequence[Round], earlier: Sharing) -> Sharing:
-    """`earlier`, from the same rounds but the last, is one of the places where the search starts."""
-    names = list(dict.fromkeys(name for rates in rounds for name in rates))
-    bits = {name: 1 << index for index, name in enumerate(names)}
-    fit = _Fit([[rates.get(name, 0.0) for name in names] for rates in steady(rounds)])
-    before = [*earlier.links_bps, *([name] for name in earlier.limited)]
-    starts = (frozenset(bits.values()), frozenset(sum(bits[name] for name in link) for link in before))
-    family = max(map(fit.climb, starts), key=fit.score)
-    sets = {frozenset(name for name in names if link & bits[name]): fit.rate(link) for link in sorted(family)}
-    return Sharing(
-        {name: most_bps([name], rounds) for name in names},
-        {link: rate for link, rate in sets.items() if len(link) > 1},
-        frozenset(name for link in sets if len(link) == 1 for name in link),
-    )
+def most_bps(flows: Collection[Flow], rounds: Sequence[Rates]) -> float:
+    """The most that these flows got together. With nobody else in the way they get at least that."""
+    return max(math.fsum(rates.get(flow, 0.0) for flow in flows) for rates in rounds)
 
 
 class _Fit:
@@ -95,7 +132,7 @@ class _Fit:
         return self._known_splits[number, link, held]
 
     def _branch(self, link: int, inside: _Family) -> tuple[float, list[int]]:
-        """The score of a link and those inside it, and the mirrors whose rates they explain in each round."""
+        """The score of a link and those inside it, and the flows whose rates they explain in each round."""
         if (link, inside) not in self._known_branches:
             score, explained = self._forest(inside)
             # The round that sets the link's rate fits by construction, so it earns nothing.

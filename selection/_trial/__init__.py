@@ -1,1 +1,0 @@
-"""Which mirrors to try, and what their rates say of shared links."""
