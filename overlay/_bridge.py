@@ -1,6 +1,10 @@
 """Running trio code on a thread of its own, for callers that do not run trio."""
 
+import atexit
+import os
+import sys
 import threading
+import weakref
 from collections.abc import Awaitable, Callable
 from concurrent.futures import Future
 from contextlib import AbstractAsyncContextManager, suppress
@@ -12,6 +16,9 @@ from _tightlink.errors import TightlinkError, UsageError
 from _tightlink.tasks import open_nursery
 
 _T = TypeVar("_T")
+
+#: How long the end of the program waits for a peer that was left open to clean up.
+_EXIT_WAIT_S = 5.0
 
 
 class Job(Generic[_T]):
@@ -27,14 +34,28 @@ class Job(Generic[_T]):
         self._scope = trio.CancelScope()
         self._token: trio.lowlevel.TrioToken | None = None
         self._cancelled = False
+        self._pid: int = inside._pid if inside else os.getpid()
         self._outcome: Callable[[], None] = lambda: self.done.set_exception(_closed())
         # A daemon, so that a second Ctrl-C can end the program without waiting for it.
         self.thread: threading.Thread = (
             inside.thread if inside else threading.Thread(target=self._alone, name="tightlink", daemon=True)
         )
 
+    @property
+    def orphaned(self) -> bool:
+        """Its thread will never run again: this is a forked child, or the interpreter is shutting down."""
+        return os.getpid() != self._pid or sys.is_finalizing()
+
+    def check_process(self) -> None:
+        if os.getpid() != self._pid:
+            raise UsageError("this peer belongs to the process that opened it; open another after a fork")
+
     def start(self) -> None:
+        self.check_process()
+        if self.orphaned:
+            raise _closed()
         if self._inside is None:
+            _threads.add(self)
             self.thread.start()
         elif not self._inside._soon(self._inside._adopt, self):
             raise _closed()
@@ -130,6 +151,20 @@ class Block(Job[None], Generic[_T]):
     def _never_opened(self, done: "Future[None]") -> None:
         if not self.opened.done():
             self.opened.set_exception(done.exception() or _closed())
+
+
+#: The jobs that have a thread of their own.
+_threads: weakref.WeakSet[Job[Any]] = weakref.WeakSet()
+
+
+@atexit.register
+def _end_threads() -> None:
+    """Daemon threads still run at this point, and are frozen soon after."""
+    running = [job for job in _threads if not job.orphaned and job.thread.is_alive()]
+    for job in running:
+        job.cancel()
+    for job in running:
+        job.thread.join(_EXIT_WAIT_S)
 
 
 class Closed(UsageError):

@@ -21,7 +21,12 @@ class PeerFacade:
 class MonitorFacade:
     def __init__(self, block: Block[Monitor]) -> None:
         self._block = block
-        self._monitor = block.opened.result()
+        self._opened = block.opened.result()
+
+    @property
+    def _monitor(self) -> Monitor:
+        self._block.check_process()  # a forked child's copy would never change again
+        return self._opened
 
     @property
     def choice(self) -> ServerChoice:

@@ -1,14 +1,16 @@
 """A running peer's connections: it dials, listens and routes each request to whatever answers it."""
 
-import logging
 import secrets
-from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
-from contextlib import ExitStack, asynccontextmanager, closing, suppress
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping
+from contextlib import ExitStack, asynccontextmanager, closing, contextmanager, suppress
 
 import trio
 
 from _tightlink.errors import PeerError
+from _tightlink.forks import close_in_forked_child
+from _tightlink.log import log
 from _tightlink.tasks import open_nursery
+from overlay._counters import Counters
 from overlay._hosting.agent import Agent, Client
 from overlay._hosting.endpoint import Endpoint
 from overlay._hosting.limits import MEMBER_LIMITS, Ledger, Limits, address_key
@@ -33,10 +35,11 @@ class Node:
         self.nursery = nursery
         self.identity = identity
         self.id = secrets.token_bytes(ID_BYTES)
+        self.counters = Counters()
         self.endpoint = Endpoint(nursery)
         #: Where it listens. An empty host is every address.
         self.address: Address | None = None
-        self.handlers: dict[str, Handler] = {}
+        self.handlers: dict[str, Handler] = {"measured": self.counters.on_measured}
         #: How probing reaches a host by name.
         self.connect: Callable[[str], Awaitable[Connection]] = self.dial
         self._members = Ledger(member_limits)
@@ -53,10 +56,19 @@ class Node:
             raise Refused("guests", "serves members only; give the overlay's key with --key-file")
         return ledger
 
+    @contextmanager
+    def _noting_refusal(self, ip: str) -> Iterator[None]:
+        try:
+            yield
+        except (Refused, ProtocolError) as error:
+            self.counters.refusals[error.code if isinstance(error, Refused) else "protocol"] += 1
+            log.info("refused %s: %s", ip, error)
+            raise
+
     async def _admit(self, sock: trio.socket.SocketType, ip: str) -> None:
         address = address_key(ip)
         with ExitStack() as stack:
-            with self._handshakes.seat(address):
+            with self._handshakes.seat(address), self._noting_refusal(ip):
                 connection = await handshake.accept(
                     sock,
                     self.identity,
@@ -76,7 +88,8 @@ class Node:
                 with trio.fail_after(ledger.limits.idle_s):
                     request = await connection.receive()
                 try:
-                    reply = await self._answer(connection, agent, request)
+                    with self._noting_refusal(connection.remote_ip):
+                        reply = await self._answer(connection, agent, request)
                 except Refused as refusal:
                     reply = refusal.to_reply()
                 except ProtocolError as error:
@@ -84,7 +97,7 @@ class Node:
                 except PeerError:
                     raise
                 except Exception:  # a fault of ours must not let one request end the peer for everybody
-                    logging.getLogger("tightlink").exception("a request failed")
+                    log.exception("a request failed")
                     return
                 if reply is None:
                     return
@@ -95,6 +108,7 @@ class Node:
         self, connection: Connection, agent: Agent, request: Message
     ) -> Mapping[str, object] | None:
         op = request.text("op")
+        log.debug("%s asks for %r", connection.remote_ip, op)
         if op in agent.operations:
             reply = None
             async with open_nursery() as nursery:
@@ -133,7 +147,7 @@ async def open_node(
             async with open_nursery() as nursery:
                 node = Node(nursery, identity, guest_limits, member_limits)
                 for tcp, udp in await open_listeners(listen) if listen else []:
-                    sockets.enter_context(tcp)
+                    close_in_forked_child(sockets.enter_context(tcp))
                     node.endpoint.listen(udp)
                     node.address = listen and Address(listen.host, tcp.getsockname()[1])
                     nursery.start_soon(accept_for_ever, tcp, node._admit)

@@ -1,7 +1,7 @@
 """`open_peer`, and what a program can ask of its peer."""
 
 from collections.abc import AsyncIterator, Callable, Iterable, Sequence
-from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, nullcontext
 from typing import Literal
 
 import trio
@@ -10,12 +10,13 @@ from _tightlink.errors import UsageError
 from _tightlink.files import StrPath
 from overlay._hosting.limits import MEMBER_LIMITS, Limits
 from overlay._members import Discovery, Member, Membership
+from overlay._metrics import serve_metrics
 from overlay._network import open_network
 from overlay._node import Node, open_node
 from overlay._relay import MAX_FILE_BYTES, Delivery, IncomingStream, OutgoingStream, Receiver, ReceiverStatus
 from overlay._relay.sender import Sender
 from overlay._wire.address import check_peers, parse_address
-from overlay._wire.keys import read_key
+from overlay._wire.keys import parse_key, read_key
 from probing import Budget, Network, PathEstimate, SegmentEstimate, measure_path, measure_segment
 from probing._internal import QUICK, SELF, By, usual_budget
 from selection import Topology, plan_tree, survey
@@ -72,8 +73,10 @@ class Peer:
             size_bytes=usual.size_bytes if max_bytes is None else max_bytes,
             rate_bps=usual.rate_bps if max_rate_bps is None else max_rate_bps,
         )
-        async with self.network() as network:
-            return await measure_path(network, source, target, method=method, budget=budget)
+        async with open_network(self._node) as network:
+            estimate = await measure_path(network, source, target, method=method, budget=budget)
+            await network.report({(source, target): estimate})
+        return estimate
 
     async def segment(self, peer: str, first: int, last: int) -> SegmentEstimate:
         """The capacity of links `first` to `last` of the path to `peer`, counted from 1."""
@@ -89,8 +92,10 @@ class Peer:
         What `known` holds from the last five minutes is not measured again. A peer that cannot be probed
         goes to the result's `failures`, and the others are still measured.
         """
-        async with self.network() as network:
-            return await survey(network, check_peers(peers), direction=direction, known=known)
+        async with open_network(self._node) as network:
+            topology = await survey(network, check_peers(peers), direction=direction, known=known)
+            await network.report({path.flow: path for path in topology.paths})
+        return topology
 
     def monitor(
         self,
@@ -177,6 +182,7 @@ class Peer:
 async def open_peer(
     *,
     key_file: StrPath | None = None,
+    key: bytes | str | None = None,
     listen: str | None = None,
     guests: bool = False,
     join: str | Iterable[str] = (),
@@ -187,15 +193,27 @@ async def open_peer(
     on_event: Callable[[str], None] | None = None,
     guest_limits: Limits | None = None,
     member_limits: Limits | None = None,
+    metrics: str | None = None,
 ) -> AsyncIterator[Peer]:
     """Run a peer for the length of an `async with` block. Nothing of it outlives the block.
 
-    With no `key_file` it is a guest elsewhere, and serves guests only. With no `listen` it opens no port
-    for others to dial. docs/api.md has each argument.
+    - `key_file`: the overlay's key; or `key`: that file's contents. With neither, the peer is a guest elsewhere
+      and serves guests only.
+    - `listen`: `HOST`, `HOST:PORT` or `:PORT`, for TCP and UDP. With none it opens no port for others to dial.
+    - `guests`: with a key, also let hosts without it measure.
+    - `join`: members through which to enter the overlay; `discovery`: a way to find some.
+    - `directory`: accept files of up to `max_file_bytes` into this folder; `streams`: accept streams.
+    - `on_event`: called with a line of text as each incoming transfer starts and ends.
+    - `guest_limits`, `member_limits`: how much it does for others.
+    - `metrics`: a `HOST:PORT` at which to serve Prometheus's format. It needs the `metrics` extra.
     """
-    if key_file is None and (join or discovery or streams or directory is not None):
+    if key is not None and key_file is not None:
+        raise UsageError("give `key` or `key_file`, not both")
+    secret = None if key is None else parse_key(key)
+    if key_file is not None:
+        secret = await trio.to_thread.run_sync(read_key, key_file)
+    if secret is None and (join or discovery or streams or directory is not None):
         raise UsageError("joining an overlay or accepting files needs its key, and no key file was given")
-    secret = None if key_file is None else await trio.to_thread.run_sync(read_key, key_file)
     async with open_node(
         secret,
         None if listen is None else parse_address(listen, listening=True),
@@ -205,6 +223,7 @@ async def open_peer(
         receiver = Receiver(node, directory, max_file_bytes, streams=streams, on_event=on_event)
         membership = Membership(node, files=directory is not None, streams=streams, discovery=discovery)
         peer = Peer(node, membership, receiver)
-        if join:
-            await peer.join(join)
-        yield peer
+        async with nullcontext() if metrics is None else serve_metrics(metrics, node, membership):
+            if join:
+                await peer.join(join)
+            yield peer

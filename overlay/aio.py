@@ -84,9 +84,10 @@ async def _hold(block: Block[_T]) -> AsyncIterator[Block[_T]]:
     try:
         yield block
     finally:
-        block.close()
-        await _wind_up(block)
-        block.finish()
+        if not block.orphaned:
+            block.close()
+            await _wind_up(block)
+            block.finish()
 
 
 def _function(function: Callable[_P, Awaitable[_T]]) -> Callable[_P, Coroutine[Any, Any, _T]]:

@@ -50,9 +50,10 @@ def _hold(block: Block[_T]) -> Iterator[Block[_T]]:
     try:
         yield block
     finally:
-        block.close()
-        block.done.exception()
-        block.finish()
+        if not block.orphaned:
+            block.close()
+            block.done.exception()
+            block.finish()
 
 
 def _function(function: Callable[_P, Awaitable[_T]]) -> Callable[_P, _T]:

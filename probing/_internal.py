@@ -52,6 +52,7 @@ if TYPE_CHECKING:
     from probing._udp import pace
     from probing._udp.channel import Channel, DiallingChannel, ListeningChannel, wait_for_trains
     from probing._udp.header import PROBE, TOKEN_BYTES, Header
+    from probing._udp.hop_limits import honours_hop_limits
     from probing._udp.pacer import Pacer
     from probing._udp.port import Port
     from probing._udp.reader import SocketAddress
@@ -106,6 +107,7 @@ else:
             "probing._udp": ["pace"],
             "probing._udp.channel": ["Channel", "DiallingChannel", "ListeningChannel", "wait_for_trains"],
             "probing._udp.header": ["Header", "PROBE", "TOKEN_BYTES"],
+            "probing._udp.hop_limits": ["honours_hop_limits"],
             "probing._udp.pacer": ["Pacer"],
             "probing._udp.port": ["Port"],
             "probing._udp.reader": ["SocketAddress"],

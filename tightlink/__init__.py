@@ -8,6 +8,9 @@ from typing import TYPE_CHECKING
 
 from _tightlink.errors import FileError, PeerError, TightlinkError, UsageError
 from _tightlink.lazy import lazy_names
+from tightlink._shadowing import check_not_shadowed
+
+check_not_shadowed()
 
 if TYPE_CHECKING:
     from overlay import (

@@ -21,6 +21,7 @@ from probing._internal import (
     DiallingChannel,
     Header,
     ListeningChannel,
+    honours_hop_limits,
     pace,
     wait_for_trains,
 )
@@ -156,6 +157,8 @@ class Agent:
             if channel.destination is None:
                 raise Refused("unproven", "sends trains only to an address that has echoed its token")
             if channel.port.socket not in sockets:
+                if schedule.hop_limit.any() and not honours_hop_limits(channel.port.socket.family):
+                    raise Refused("hop_limit", "runs on a system that cannot limit the hops of one packet")
                 sockets.append(channel.port.socket)
             header = Header(PROBE, token, round_, 0).encode()[:-4]
             flows.append(
@@ -180,6 +183,7 @@ class Agent:
             needed_s = self._check_turn(schedule, start_s)  # again: it may have waited for another train
             duration_s = float(schedule.offset_s[-1] - schedule.offset_s[0])
             self._charge_bytes(int(schedule.size_bytes.sum()), duration_s)
+            self._endpoint.sent_bytes += int(schedule.size_bytes.sum())
             began_s, end_s = self._lease_s or (trio.current_time(), 0.0)
             self._lease_s = began_s, max(end_s, trio.current_time() + needed_s)
             sent_s, drops = await self._endpoint.pacer.send(sockets, job)
@@ -223,7 +227,7 @@ class Agent:
         return {
             "arrived_s": [pack_times(channel.arrivals(round_, count)) for channel, count, _ in flows],
             "drops": max(channel.new_drops() for channel, _, _ in flows),
-            "precise": all(channel.port.features.timestamps for channel, _, _ in flows),
+            "precise": all(channel.port.precise for channel, _, _ in flows),
         }
 
     def _channel(self, token: bytes) -> Channel:

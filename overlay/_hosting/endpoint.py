@@ -15,6 +15,11 @@ class Endpoint:
         self.turns = Turns()
         self.listening_ports: list[Port] = []
         self._dialling_ports: dict[int, Port] = {}
+        self.sent_bytes = 0
+
+    @property
+    def received_bytes(self) -> int:
+        return sum(port.received_bytes for port in (*self.listening_ports, *self._dialling_ports.values()))
 
     def listen(self, port: Port) -> None:
         self.listening_ports.append(port)

@@ -12,6 +12,7 @@ import socket
 import trio
 
 from _tightlink.errors import UsageError
+from _tightlink.forks import close_in_forked_child
 from overlay._node import Node
 from overlay._wire.address import DEFAULT_PORT, Address, parse_address
 
@@ -46,6 +47,7 @@ def advertise(node: Node) -> None:
 
 
 async def _answer(listener: trio.socket.SocketType, listening: Address) -> None:
+    close_in_forked_child(listener)
     with listener:
         while True:
             try:

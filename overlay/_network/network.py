@@ -3,7 +3,7 @@
 import math
 import time
 from collections import defaultdict
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import asynccontextmanager, suppress
 
 import numpy as np
@@ -11,6 +11,7 @@ import trio
 
 from _tightlink.errors import PeerError, UsageError
 from _tightlink.tasks import gather, open_nursery
+from overlay._counters import RATE_KINDS, RateKey
 from overlay._hosting.agent import MAX_DRAIN_S, MAX_LEAD_S, MAX_WAIT_S, Agent, Client
 from overlay._network.host import Host
 from overlay._network.paths import OpenPath, open_path
@@ -18,8 +19,9 @@ from overlay._network.rounds import Round
 from overlay._network.turns import TurnTaker
 from overlay._node import Node
 from overlay._wire.connection import Refused
-from probing import Arrivals, HostError, Route, Train
+from probing import Arrivals, HostError, PathEstimate, Route, Train
 from probing._internal import SELF
+from selection import Path
 
 #: Well inside the time after which peers close an idle guest's connection.
 _KEEPALIVE_S = 5.0
@@ -151,6 +153,24 @@ class PeerNetwork:
                 "collect", MAX_DRAIN_S, round=self._round, quiet_s=quiet_s, flows=round_.expected(target)
             )
             round_.take_arrived(target, reply)
+
+    async def report(self, paths: Mapping[tuple[str, str], Path | PathEstimate]) -> None:
+        """Note the rates of this host's paths, and tell the member at the other end of each, for its metrics.
+
+        It must be the job's last request, since the replies are not waited for.
+        """
+        for (source, target), path in paths.items():
+            host = self._hosts.get(target if source == SELF else source)
+            if SELF not in (source, target) or not (host and host.connection):
+                continue
+            rates = {kind: rate for kind in RATE_KINDS if (rate := getattr(path, f"{kind}_bps", None))}
+            for kind, rate_bps in rates.items():
+                key = RateKey(host.connection.remote_ip, "up" if source == SELF else "down", kind)
+                self._node.counters.note_rate(key, rate_bps)
+            if host.connection.member:
+                fields = {f"{kind}_bps": float(rate_bps) for kind, rate_bps in rates.items()}
+                with suppress(PeerError):
+                    await host.connection.send({"op": "measured", "towards_you": source == SELF, **fields})
 
     async def _keep_alive(self) -> None:
         async def ping(host: Host) -> None:

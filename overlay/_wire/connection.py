@@ -14,6 +14,7 @@ from _tightlink.errors import PeerError
 from _tightlink.text import printable
 from overlay._wire.address import Address
 from overlay._wire.frames import HEADER_BYTES, Message, body_length, decode_body, encode_frame
+from overlay._wire.tls_stream import TlsStream
 
 VERSION = 1
 ID_BYTES = 16
@@ -45,9 +46,9 @@ class Refused(PeerError):
 class Connection:
     """One task may receive while others send. A cancelled `receive` loses nothing."""
 
-    def __init__(self, stream: trio.SSLStream[trio.SocketStream]) -> None:
+    def __init__(self, stream: TlsStream) -> None:
         self._stream = stream
-        self._socket = stream.transport_stream.socket
+        self._socket = stream.socket
         self._buffer = bytearray()
         self._closed = trio.Event()
         self._send_lock = trio.StrictFIFOLock()
@@ -69,7 +70,7 @@ class Connection:
         async with self._send_lock:
             try:
                 await self._stream.send_all(frame)
-            except (trio.BrokenResourceError, trio.ClosedResourceError) as error:
+            except (OSError, trio.ClosedResourceError) as error:
                 raise ConnectionLost("closed the connection") from error
 
     async def receive(self) -> Message:
@@ -88,8 +89,8 @@ class Connection:
     async def _fill(self, size: int) -> None:
         while len(self._buffer) < size:
             try:
-                data = await self._stream.receive_some(1 << 16)
-            except (trio.BrokenResourceError, trio.ClosedResourceError) as error:
+                data = await self._stream.receive_some()
+            except (OSError, trio.ClosedResourceError) as error:
                 raise ConnectionLost("closed the connection") from error
             if not data:
                 raise ConnectionLost("closed the connection")
@@ -119,10 +120,6 @@ class Connection:
     async def wait_closed(self) -> None:
         """Return once this side has called `close`."""
         await self._closed.wait()
-
-    def __del__(self) -> None:
-        # An `SSLStream` refers to itself, so OpenSSL's 40 KB would wait for a full garbage collection.
-        vars(self._stream).clear()
 
     def __enter__(self) -> Self:
         return self

@@ -15,7 +15,7 @@ from overlay._wire.address import Address
 from overlay._wire.connection import ID_BYTES, VERSION, Connection, ConnectionLost, Refused
 from overlay._wire.frames import MAX_FRAME_BYTES, ProtocolError
 from overlay._wire.tls import Identity
-from overlay._wire.tls_turns import shake_hands
+from overlay._wire.tls_stream import TlsStream
 
 #: For the name, TCP, TLS and the hello together. It covers SYNs resent after 1 and 3 s.
 HANDSHAKE_TIMEOUT_S = 5.0
@@ -91,16 +91,17 @@ async def _dial_one(target: Address, identity: Identity, my_id: bytes, full_mtu:
                 ):  # the SYN carries it, so it holds both ways
                     sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG, _SEGMENT_BYTES)
             await sock.connect(target)
-            stream = trio.SSLStream(trio.SocketStream(sock), identity.client_context, https_compatible=True)
+            stream = TlsStream(sock, identity.client_context, server_side=False)
             connection = Connection(stream)
-            await shake_hands(stream, identity.handshake_turn)
         except OSError as error:
             if error.errno == errno.ECONNREFUSED:
                 reason = f"connection refused on TCP port {target.port}; is `tightlink serve` running there?"
                 raise ConnectionLost(reason) from None
             raise ConnectionLost(f"cannot connect: {os.strerror(error.errno or 0).lower()}") from None
-        except trio.BrokenResourceError as error:
-            raise _explain_tls(error.__cause__, target) from None
+        try:
+            await stream.shake_hands(identity.handshake_turn)
+        except OSError as error:
+            raise _explain_tls(error, target) from None
         reply = await connection.call("hello", version=VERSION, id=my_id)
         if (version := reply.integer("version")) != VERSION:
             raise ProtocolError(f"speaks protocol version {version}, and this release speaks {VERSION}")
@@ -112,7 +113,7 @@ async def _dial_one(target: Address, identity: Identity, my_id: bytes, full_mtu:
         return connection
 
 
-def _explain_tls(cause: BaseException | None, target: Address) -> PeerError:
+def _explain_tls(cause: OSError, target: Address) -> PeerError:
     if isinstance(cause, ssl.SSLCertVerificationError):
         return Refused("key", "wrong key: the peer has another key, or none (then go without --key-file)")
     if isinstance(cause, ssl.SSLError) and not isinstance(cause, ssl.SSLEOFError | ssl.SSLSyscallError):
@@ -129,14 +130,12 @@ async def accept(
     """
     with trio.move_on_after(HANDSHAKE_TIMEOUT_S):
         try:
-            stream = trio.SSLStream(
-                trio.SocketStream(sock), identity.server_context, server_side=True, https_compatible=True
-            )
+            stream = TlsStream(sock, identity.server_context, server_side=True)
             connection = Connection(stream)
-            await shake_hands(stream, identity.handshake_turn)
-        except (OSError, trio.BrokenResourceError) as error:
+            await stream.shake_hands(identity.handshake_turn)
+        except OSError as error:
             raise ConnectionLost("failed the TLS handshake") from error
-        connection.member = bool(stream.getpeercert(binary_form=True))
+        connection.member = stream.peer_has_certificate
         hello = await connection.receive()
         try:
             if hello.text("op") != "hello":

@@ -4,7 +4,7 @@ import os
 import re
 import secrets
 
-from _tightlink.errors import FileError
+from _tightlink.errors import FileError, UsageError
 from _tightlink.files import StrPath, read_text
 
 _VERSION = 1
@@ -35,7 +35,21 @@ def read_key(path: StrPath) -> bytes:
     name = os.fspath(path)
     if name.startswith("tightlink-key-") and ":" in name:
         raise FileError("give the name of the key's file, not the key itself")
-    lines = (line.partition("#")[0] for line in read_text(path, 1 << 16).split("\n"))
+    return _parse(read_text(path, 1 << 16), name)
+
+
+def parse_key(key: bytes | str) -> bytes:
+    """The secret in what a key file holds, as a secret store hands it over."""
+    if not isinstance(key, bytes | str):
+        raise UsageError(f"`key` takes the contents of a key file, not a {type(key).__name__}")
+    try:
+        return _parse(key if isinstance(key, str) else key.decode("utf-8-sig", "replace"), "`key`")
+    except FileError as error:
+        raise UsageError(str(error)) from None
+
+
+def _parse(text: str, name: str) -> bytes:
+    lines = (line.partition("#")[0] for line in text.split("\n"))
     match = re.fullmatch(r"tightlink-key-([0-9]{1,6}):(.*)", "".join("".join(lines).split()), re.IGNORECASE)
     if match is None:
         raise FileError(f"{name} is not a tightlink key; make one with `tightlink keygen`")

@@ -5,16 +5,20 @@ certificate alone.
 """
 
 import datetime
+import os
 import secrets
 import ssl
 import tempfile
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 import trio
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+
+from _tightlink.errors import FileError
 
 
 class Identity:
@@ -51,17 +55,39 @@ class Identity:
         return context
 
     def _present(self, context: ssl.SSLContext) -> None:
-        # `ssl` reads keys from files only, so the key touches the disk under a password that never does.
+        # The password, which stays in memory, protects the key on a system where it has to touch the disk.
         password = secrets.token_hex(32).encode()
         key = self._key.private_bytes(
             serialization.Encoding.PEM,
             serialization.PrivateFormat.PKCS8,
             serialization.BestAvailableEncryption(password),
         )
-        with tempfile.TemporaryDirectory(prefix="tightlink-") as folder:
-            path = Path(folder, "identity.pem")
-            path.write_bytes(key + self._certificate.encode())
-            context.load_cert_chain(path, password=password)
+        # `ssl` reads keys by file name only.
+        for name_for in (_pipe, _temporary_file):
+            with suppress(OSError), name_for(self._certificate.encode()) as public, name_for(key) as private:
+                return context.load_cert_chain(public, private, password)
+        raise FileError(
+            "cannot hand the key to TLS: there is no /dev/fd and no writable temporary folder; "
+            "mount /proc, or set TMPDIR"
+        )
+
+
+@contextmanager
+def _pipe(data: bytes) -> Iterator[str]:
+    """Linux and macOS have /dev/fd, and FreeBSD where fdescfs is mounted. `data` is less than a pipe holds."""
+    reader, writer = os.pipe()
+    with open(reader, "rb"):
+        with open(writer, "wb") as file:
+            file.write(data)
+        yield f"/dev/fd/{reader}"
+
+
+@contextmanager
+def _temporary_file(data: bytes) -> Iterator[str]:
+    with tempfile.NamedTemporaryFile(prefix="tightlink-") as file:
+        file.write(data)
+        file.flush()
+        yield file.name
 
 
 def _context(protocol: int) -> ssl.SSLContext:

@@ -15,8 +15,11 @@ _IP_MTU_DISCOVER = 10
 _IPV6_MTU_DISCOVER = 23
 _PMTUDISC_PROBE = 3  # never fragment, and ignore the cached path MTU: we find it ourselves
 
-#: Asked for, and silently cut to the system's limit. It holds 20 ms of full packets at 1 Gb/s.
+#: It holds 20 ms of full packets at 1 Gb/s. Linux silently cuts it to the system's limit, and macOS and FreeBSD
+#: refuse it, which would leave their default: on FreeBSD a send buffer of six packets.
 BUFFER_BYTES = 4 << 20
+#: Below Linux's default of 208 KB, a burst may overflow the buffer and pass for loss on the path.
+_MIN_BUFFER_BYTES = 200_000
 
 Ancillary = list[tuple[int, int, bytes]]
 
@@ -24,6 +27,8 @@ Ancillary = list[tuple[int, int, bytes]]
 class Features(NamedTuple):
     timestamps: bool
     no_fragments: bool
+    #: The receive buffer holds a burst, or the system says how much it has dropped.
+    no_silent_drops: bool = True
 
 
 def configure(sock: socket.socket) -> Features:
@@ -35,19 +40,25 @@ def configure(sock: socket.socket) -> Features:
         return True
 
     sock.setblocking(False)
-    enable(socket.SOL_SOCKET, socket.SO_RCVBUF, BUFFER_BYTES)
-    enable(socket.SOL_SOCKET, socket.SO_SNDBUF, BUFFER_BYTES)
+    for buffer in (socket.SO_RCVBUF, socket.SO_SNDBUF):
+        size_bytes = BUFFER_BYTES
+        while size_bytes > sock.getsockopt(socket.SOL_SOCKET, buffer):
+            if enable(socket.SOL_SOCKET, buffer, size_bytes):
+                break
+            size_bytes //= 2
+    roomy = sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) >= _MIN_BUFFER_BYTES
+    no_silent_drops = roomy or _drop_count(sock) is not None
     if sock.family == socket.AF_INET6:
         enable(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY)
     if not LINUX:
-        return Features(timestamps=False, no_fragments=False)
+        return Features(timestamps=False, no_fragments=False, no_silent_drops=no_silent_drops)
     if sock.family == socket.AF_INET6:
         enable(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO)
         no_fragments = enable(socket.IPPROTO_IPV6, _IPV6_MTU_DISCOVER, _PMTUDISC_PROBE)
     else:
         enable(socket.IPPROTO_IP, _IP_PKTINFO)
         no_fragments = enable(socket.IPPROTO_IP, _IP_MTU_DISCOVER, _PMTUDISC_PROBE)
-    return Features(enable(socket.SOL_SOCKET, _SO_TIMESTAMPNS), no_fragments)
+    return Features(enable(socket.SOL_SOCKET, _SO_TIMESTAMPNS), no_fragments, no_silent_drops)
 
 
 def overhead_bytes(family: int) -> int:
@@ -57,12 +68,15 @@ def overhead_bytes(family: int) -> int:
 
 def dropped(sock: socket.socket) -> int:
     """How many datagrams the socket has had no room for, or 0 where the system does not tell."""
+    return _drop_count(sock) or 0
+
+
+def _drop_count(sock: socket.socket) -> int | None:
     try:
-        return (
-            int(struct.unpack("9I", sock.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, 36))[8]) if LINUX else 0
-        )
+        memory = sock.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, 36) if LINUX else b""
+        return int(struct.unpack("9I", memory)[8])
     except (OSError, struct.error):
-        return 0
+        return None
 
 
 def timestamp_ns(ancillary: Ancillary) -> int | None:

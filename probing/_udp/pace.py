@@ -6,6 +6,7 @@ that shares its GIL by a factor of ten. So it imports the standard library alone
 
 import contextlib
 import ctypes
+import errno
 import marshal
 import os
 import select
@@ -53,7 +54,7 @@ def pace(sockets: Sequence[socket.socket], job: Job, sleep: Callable[[float], No
         sequences[flow] += 1
         payload = packet[: size - overhead]
         if hop_limit:
-            ancillary = [*ancillary, _hop_limit(sock.family, hop_limit)]
+            ancillary = [*ancillary, hop_limit_message(sock.family, hop_limit)]
         due_s = start_s + offset_s
         while (now_s := clock()) < due_s:
             if due_s - now_s > spin_s:
@@ -70,12 +71,12 @@ def pace(sockets: Sequence[socket.socket], job: Job, sleep: Callable[[float], No
                 sock.sendto(payload, address)
         except BlockingIOError:  # waiting for room would slow the train to the pace of our own link
             full += 1
-        except OSError:  # a local firewall, a route that has gone: lost like any other packet
-            pass
+        except OSError as error:  # a local firewall, a route that has gone: lost like any other packet
+            full += error.errno == errno.ENOBUFS  # which is how the BSDs say that there is no room
     return sent_s.tobytes(), full
 
 
-def _hop_limit(family: int, limit: int) -> tuple[int, int, bytes]:
+def hop_limit_message(family: int, limit: int) -> tuple[int, int, bytes]:
     if family == socket.AF_INET6:
         return socket.IPPROTO_IPV6, socket.IPV6_HOPLIMIT, struct.pack("@i", limit)
     return socket.IPPROTO_IP, socket.IP_TTL, struct.pack("@i", limit)

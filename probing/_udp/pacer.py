@@ -11,6 +11,7 @@ from collections.abc import Sequence
 
 import trio
 
+from _tightlink.forks import close_in_forked_child
 from probing._udp import pace
 
 _START_TIMEOUT_S = 4.0
@@ -57,6 +58,7 @@ class Pacer:
         if self._child or not self.precise:
             return
         ours, theirs = trio.socket.socketpair()
+        close_in_forked_child(ours)  # or the pacer would outlive us
         stream = trio.SocketStream(ours)
         ready = False
         try:

@@ -7,6 +7,7 @@ from typing import Protocol
 
 import trio
 
+from _tightlink.forks import close_in_forked_child
 from probing._udp import options
 from probing._udp.clock import SteadyClock
 from probing._udp.header import PROBE, Header, parse_header
@@ -26,6 +27,9 @@ class Recipient(Protocol):
 class Port:
     def __init__(self, family: int, address: SocketAddress | None = None) -> None:
         self.socket = socket.socket(family, socket.SOCK_DGRAM)
+        close_in_forked_child(self.socket)
+        #: In probes, headers included.
+        self.received_bytes = 0
         try:
             self.features = options.configure(self.socket)
             self.socket.bind(address or ("", 0))
@@ -42,6 +46,10 @@ class Port:
         )
         self._in_train = False
 
+    @property
+    def precise(self) -> bool:
+        return self.features.timestamps and self.features.no_silent_drops
+
     async def run(self) -> None:
         while True:
             await trio.lowlevel.wait_readable(self.socket)
@@ -52,6 +60,8 @@ class Port:
         """Hand on one batch, and say whether that emptied the socket."""
         datagrams = self._read()
         stamps_ns = [options.timestamp_ns(datagram.ancillary) for datagram in datagrams]
+        if None in stamps_ns and self.features.timestamps:  # a sandbox may accept the option and ignore it
+            self.features, self._rest_s = self.features._replace(timestamps=False), 0
         now_s = time.monotonic()
         stamped_s = iter(self._clock.convert([stamp for stamp in stamps_ns if stamp is not None]))
         self._in_train = False
@@ -61,6 +71,7 @@ class Port:
             if header and (recipient := self.recipients.get(header.token)):
                 recipient.take(header, datagram, arrived_s)
                 self._in_train = header.kind == PROBE
+                self.received_bytes += self._in_train * (datagram.size_bytes + self.overhead_bytes)
         if len(datagrams) == BATCH:
             return False
         self._clock.drained()

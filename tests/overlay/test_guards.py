@@ -17,6 +17,7 @@ from overlay._network import open_network
 from overlay._node import open_node
 from overlay._wire import handshake
 from overlay._wire.connection import Connection, ConnectionLost, Refused
+from overlay._wire.tls_stream import TlsStream
 from probing._errors import HostError
 from probing._udp.header import PING_BYTES, PONG, PROBE, parse_header
 from tests.overlay.loopback import (
@@ -44,10 +45,9 @@ async def refusal(connection, op, **fields):
 
 
 async def open_tls(node):
-    stream = trio.SSLStream(
-        await trio.open_tcp_stream(*node.address), GUEST.client_context, https_compatible=True
-    )
-    await stream.do_handshake()
+    sock = (await trio.open_tcp_stream(*node.address)).socket
+    stream = TlsStream(sock, GUEST.client_context, server_side=False)
+    await stream.shake_hands(trio.Lock())
     return Connection(stream)
 
 
@@ -56,7 +56,7 @@ async def is_closed(stream):
         try:
             while await stream.receive_some():
                 pass
-        except trio.BrokenResourceError:
+        except (OSError, trio.BrokenResourceError):
             pass
         return True
     return False
@@ -329,7 +329,7 @@ async def test_a_silent_handshake_times_out(monkeypatch):
 
 async def test_a_frame_that_trickles_in_times_out():
     async with server(Limits(idle_s=0.2)) as node:
-        with await connect(node) as connection, pytest.raises(trio.BrokenResourceError):
+        with await connect(node) as connection, pytest.raises(ConnectionError):
             for byte in (1000).to_bytes(4, "big") + bytes(40):
                 await connection._stream.send_all(bytes([byte]))
                 await trio.sleep(0.05)

@@ -16,7 +16,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from _tightlink.errors import FileError, TightlinkError, UsageError
-from tightlink._cli.output import print_text, say
+from tightlink._cli.output import print_text, say, show_log
 
 COMMANDS = (
     "demo",
@@ -30,6 +30,7 @@ COMMANDS = (
     "get",
     "send",
     "peers",
+    "completion",
 )
 
 
@@ -73,7 +74,10 @@ def build_parsers() -> tuple[argparse.ArgumentParser, dict[str, _Parser]]:
             allow_abbrev=False,
         )
         module.configure(command)
-        command.set_defaults(run=module.run)
+        command.add_argument(
+            "-v", "--verbose", action="count", default=0, help="log what it does; twice for every request"
+        )
+        command.set_defaults(run=module.run, parser=parser, commands=commands.choices)
     return parser, commands.choices
 
 
@@ -96,6 +100,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     atexit.register(gc.freeze)
     try:
         args = parse(sys.argv[1:] if argv is None else argv)
+        if args.verbose:
+            show_log(args.verbose)
         import trio
 
         return trio.run(_run, args)

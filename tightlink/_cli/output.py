@@ -15,6 +15,21 @@ def say(message: object) -> None:
     print(f"tightlink: {printable(message, 1000)}", file=sys.stderr, flush=True)
 
 
+def show_log(verbosity: int) -> None:
+    import logging
+
+    from _tightlink.log import log
+
+    class Printable(logging.Formatter):
+        def formatMessage(self, record: logging.LogRecord) -> str:
+            return printable(super().formatMessage(record), 1000)  # it may quote another host
+
+    handler = logging.StreamHandler()
+    handler.setFormatter(Printable("%(asctime)s %(levelname)s %(message)s"))
+    log.addHandler(handler)
+    log.setLevel(logging.INFO if verbosity == 1 else logging.DEBUG)
+
+
 def print_text(text: str) -> None:
     """Flushed at once, so that a failure comes here and not as the interpreter exits."""
     try:

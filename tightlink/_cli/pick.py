@@ -13,7 +13,10 @@ tightlink pick -k 2 https://a.example/big.iso https://b.example/big.iso https://
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "peers", metavar="PEER_OR_URL", nargs="*", help="peers, or URLs of one file on mirrors"
+        "peers",
+        metavar="PEER_OR_URL",
+        nargs="*",
+        help="peers, or URLs of one file on mirrors (default: every member)",
     )
     parser.add_argument(
         "-k", type=options.count, help="how many (default: the fewest that reach 95%% of the best total)"
@@ -32,8 +35,8 @@ async def run(args: argparse.Namespace) -> int:
         raise UsageError("give peers or URLs, not both: a probe and a download cannot be loaded together")
     if urls:
         topology = await overlay.survey_mirrors(urls)
-    elif args.peers:
-        async with overlay.open_peer(key_file=args.key_file) as me:
+    elif surveys.will_probe(args):
+        async with surveys.open_prober(args) as me:
             topology = await me.survey(args.peers, known=topology)
     choice = pick_servers(topology, args.k, by=args.by, among=None if urls else args.peers or None)
     lines = [topology.to_text(choice.chosen), "", printable(choice.reason, 2000)]

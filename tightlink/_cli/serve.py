@@ -27,6 +27,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--max-size", metavar="SIZE", type=options.size, help="the largest file to accept, such as 2G"
     )
     parser.add_argument("--guests", action="store_true", help="with a key: also let hosts without it measure")
+    parser.add_argument(
+        "--metrics", metavar="ADDR", type=_address, help="serve Prometheus's format at HOST:PORT or :PORT"
+    )
     options.add_key_file(parser)
 
 
@@ -50,6 +53,7 @@ async def run(args: argparse.Namespace) -> int:
         directory=args.dir,
         max_file_bytes=args.max_size or MAX_FILE_BYTES,
         on_event=say,
+        metrics=args.metrics,
     ) as me:
         if args.key_file:
             me._membership.serve_locally()

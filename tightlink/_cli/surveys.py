@@ -1,15 +1,17 @@
 """What `topology`, `pick` and `tree` share: where a topology comes from and where it goes."""
 
 import argparse
-from collections.abc import Collection
+from collections.abc import AsyncIterator, Collection
+from contextlib import asynccontextmanager
 from typing import TYPE_CHECKING
 
-from _tightlink.errors import UsageError
+from _tightlink.errors import PeerError, UsageError
 from _tightlink.files import check_writable
 from tightlink._cli import options
 from tightlink._cli.output import print_json, print_text, say
 
 if TYPE_CHECKING:
+    from overlay import Peer
     from selection import Topology
 
 
@@ -19,6 +21,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--save", metavar="FILE", type=options.file_name, help="save the topology as JSON")
     parser.add_argument("--plot", metavar="FILE", help="draw it as .svg or .png, or export .dot or .graphml")
+    parser.add_argument(
+        "--join", metavar="PEER", help="the member to ask for the others (default: the one on this host)"
+    )
     options.add_key_file(parser)
     options.add_json(parser)
 
@@ -37,12 +42,49 @@ def start(args: argparse.Namespace) -> "Topology":
     from selection import Topology
     from selection._internal import check_plot
 
-    if not args.peers and not args.load:
-        raise UsageError("name at least one peer, or a saved topology with --load")
+    if _means_everybody(args) and args.key_file is None:
+        raise UsageError(
+            "name at least one peer, a saved topology with --load, or the key of an overlay with --key-file"
+        )
+    if args.join and args.key_file is None:
+        raise UsageError("only members may use --join; give the overlay's key with --key-file")
     if args.plot:
         check_plot(args.plot)
     check_writable(args.save, args.plot)
     return Topology.load(args.load) if args.load else Topology()
+
+
+def _means_everybody(args: argparse.Namespace) -> bool:
+    return not args.peers and bool(args.join or not args.load)
+
+
+def will_probe(args: argparse.Namespace) -> bool:
+    return bool(args.peers) or _means_everybody(args)
+
+
+@asynccontextmanager
+async def open_prober(args: argparse.Namespace) -> AsyncIterator["Peer"]:
+    """A peer that can reach `args.peers`, which become all the other members if none was named."""
+    from overlay import open_peer
+
+    named_behind_nat = args.key_file and any(peer.startswith("nat-") for peer in args.peers)
+    needs_list = not args.peers or args.join or named_behind_nat
+    # It listens so that members behind NAT can call back.
+    async with open_peer(key_file=args.key_file, listen=":0" if needs_list else None) as me:
+        if needs_list:
+            try:
+                await me._membership.visit(args.join)
+            except PeerError:
+                if not args.peers or args.join:  # otherwise it may be an ordinary host's name
+                    raise
+        if not args.peers:
+            others = [member for member in me._membership.members(dead=True) if not member.is_self]
+            args.peers = [member.name for member in others if member.state != "dead"]
+            for name in sorted({member.name for member in others} - set(args.peers)):
+                say(f"{name} is left out: it is down")
+            if not args.peers:
+                raise PeerError("the overlay has no other member")
+        yield me
 
 
 def finish(

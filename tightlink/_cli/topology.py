@@ -7,16 +7,14 @@ EXAMPLE = "tightlink topology a.example b.example c.example --save net.json --pl
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("peers", metavar="PEER", nargs="*", help="HOST or HOST:PORT")
+    parser.add_argument("peers", metavar="PEER", nargs="*", help="HOST or HOST:PORT (default: every member)")
     options.add_direction(parser)
     surveys.configure(parser)
 
 
 async def run(args: argparse.Namespace) -> int:
-    from overlay import open_peer
-
     topology = surveys.start(args)
-    if args.peers:
-        async with open_peer(key_file=args.key_file) as me:
+    if surveys.will_probe(args):
+        async with surveys.open_prober(args) as me:
             topology = await me.survey(args.peers, direction=args.direction, known=topology)
     return surveys.finish(args, topology, {}, topology.to_text())

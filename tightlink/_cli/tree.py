@@ -10,7 +10,7 @@ EXAMPLE = "tightlink tree --key-file overlay.key b.example c.example"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("peers", metavar="PEER", nargs="*", help="the receivers, as HOST or HOST:PORT")
+    parser.add_argument("peers", metavar="PEER", nargs="*", help="the receivers (default: every member)")
     parser.add_argument(
         "--max-children", metavar="N", type=options.count, help="the most that one host sends to"
     )
@@ -19,12 +19,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 async def run(args: argparse.Namespace) -> int:
-    from overlay import open_peer
     from selection import pick_tree
 
     topology = surveys.start(args)
-    if args.peers:
-        async with open_peer(key_file=args.key_file) as me:
+    if surveys.will_probe(args):
+        async with surveys.open_prober(args) as me:
             topology = await me.plan_tree(
                 args.peers, max_children=args.max_children, by=args.by, known=topology
             )
