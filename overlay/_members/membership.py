@@ -8,21 +8,21 @@ from collections.abc import Iterable, Mapping
 import trio
 
 from _tightlink.errors import PeerError, TightlinkError
+from _tightlink.log import log
 from _tightlink.text import printable
 from overlay._members import local
 from overlay._members.callbacks import CallBacks
 from overlay._members.discovery import Discovery
 from overlay._members.links import HEARTBEAT_S, Link
-from overlay._members.roster import Member, Record, Roster, is_loopback, plain_ip, read_address
+from overlay._members.own_address import DIAL_BACK_S, OwnAddress, dial_back
+from overlay._members.roster import Member, Record, Roster, is_loopback, plain_ip
 from overlay._node import Node
 from overlay._wire.address import Address, parse_address
-from overlay._wire.connection import REPLY_TIMEOUT_S, Connection, ConnectionLost, Refused
+from overlay._wire.connection import Connection, ConnectionLost, Refused
 from overlay._wire.frames import Message
 
 #: The successor and two more. Three random links each give a graph of logarithmic diameter.
 _LINKS = 3
-#: Time for a TLS handshake over a slow path. A NAT's silence delays joining by this much.
-_DIAL_BACK_S = 2.5
 #: A member that we cannot dial but others can would otherwise be accused without pause.
 _SHUN_S = 30.0
 #: Discovery is asked this often when alone, and otherwise only to join overlays that grew up apart.
@@ -36,11 +36,12 @@ class Membership:
         self._node = node
         # A guess until another host has dialled it.
         address = node.address and local.reachable_here(node.address)
-        self._address_proven = False
         self._roster = Roster(Record(node.id, address=address, files=files, streams=streams))
+        self._own_address = OwnAddress(node, self._roster, self._spread)
         self._links: list[Link] = []
         self._dialling: set[Address] = set()
-        self._shunned: dict[bytes, float] = {}
+        #: By id and name, since a member that has moved deserves another try.
+        self._shunned: dict[tuple[bytes, str], float] = {}
         self._seeds: list[Address] = []
         self._random = random.Random(node.id)
         self._changed = trio.Event()
@@ -118,8 +119,7 @@ class Membership:
             self._roster.merge([record], now)
 
     async def _on_members(self, connection: Connection, request: Message) -> Mapping[str, object]:
-        if not _same_host(connection):
-            self._learn_address(read_address(request, "dialled"))
+        self._own_address.reached_at(connection, request)
         now = trio.current_time()
         return {"members": [record.to_wire(now) for record in self._roster.by_name().values()]}
 
@@ -140,18 +140,7 @@ class Membership:
             connection = unless_linked.enter_context(await self._node.dial(address))
             if connection.peer_id == self._node.id or self._link_to(connection.peer_id):
                 return connection.peer_id
-            check: dict[str, object] = {}
-            if self._node.address and not self._address_proven and not _same_host(connection):
-                check["port"] = self._node.address.port
-                if not is_loopback((bound := local.reachable_here(self._node.address)).host):
-                    check["bound"] = str(bound)
-            reply = await connection.call(
-                "link", within_s=REPLY_TIMEOUT_S, dialled=str(connection.address), **check
-            )
-            if "address" in reply:
-                self._learn_address(read_address(reply, "address"))
-            elif check and not self._address_proven:
-                self._spread(self._roster.update_me(address=None, via=connection.peer_id))
+            await self._own_address.ask_for_link(connection)
             if self._roster.me.address is None and not self._links:
                 self._spread(self._roster.update_me(via=connection.peer_id))
             # Each list is in place before `join` returns, so whoever asks either side next sees both.
@@ -165,40 +154,13 @@ class Membership:
     async def _on_link(self, connection: Connection, request: Message) -> None:
         if self._visiting:
             raise Refused("visitor", "is not a member of the overlay")
-        if not _same_host(connection):
-            self._learn_address(read_address(request, "dialled"))
-        proven = None
-        if "port" in request:
-            seen = Address(plain_ip(connection.remote_ip), request.integer("port", 1, 65535))
-            bound = read_address(request, "bound") if "bound" in request else seen
-            proven = await self._dial_back({seen, bound}, connection.peer_id)
-        await connection.send({"address": proven and str(proven)})
-        with trio.move_on_after(_DIAL_BACK_S) as timer:
+        self._own_address.reached_at(connection, request)
+        await connection.send(await dial_back(self._node, connection, request))
+        with trio.move_on_after(DIAL_BACK_S) as timer:
             first = await connection.receive()
         if not timer.cancelled_caught:
             self._spread(self._roster.merge(_records(first), trio.current_time()))
             await self._run(self._add(connection, dialled=False))
-
-    async def _dial_back(self, candidates: set[Address], member_id: bytes) -> Address | None:
-        proven: list[Address] = []
-
-        async def attempt(address: Address) -> None:
-            with contextlib.suppress(PeerError), await self._node.dial(address) as connection:
-                if connection.peer_id == member_id:
-                    proven.append(address)
-                    nursery.cancel_scope.cancel()
-
-        with trio.move_on_after(_DIAL_BACK_S):
-            async with trio.open_nursery() as nursery:
-                for address in candidates:
-                    nursery.start_soon(attempt, address)
-        return proven[0] if proven else None
-
-    def _learn_address(self, address: Address) -> None:
-        """Somebody has reached us at `address`."""
-        if not (self._address_proven or is_loopback(address.host)):
-            self._address_proven = True
-            self._spread(self._roster.update_me(address=address, via=None))
 
     def _add(self, connection: Connection, *, dialled: bool) -> Link:
         link = Link(connection, dialled=dialled)
@@ -212,8 +174,8 @@ class Membership:
             await link.run(self._on_message)
         finally:
             self._links.remove(link)
-        if not self._links:
-            self._address_proven = False  # we may have been moved to another network
+        if not link.released:
+            self._own_address.doubt()
         if not link.released and not self._link_to(link.peer_id):
             self._spread(self._roster.accuse(link.peer_id, trio.current_time()))
         self._changed.set()
@@ -228,6 +190,8 @@ class Membership:
     def _spread(self, news: list[Record], heard_from: Link | None = None) -> None:
         for link in self._links:
             link.tell(record for record in news if link is not heard_from or record.id == self._node.id)
+        for record in news:
+            log.info("member %s is %s", record.name, "alive" if record.alive else "reported dead")
         if news:
             self._changed.set()
 
@@ -244,13 +208,14 @@ class Membership:
                 retry_at = now + HEARTBEAT_S
                 self._spread(self._roster.sweep(now))
                 self._look_for_the_lost()
+                self._check_own_address()
             with trio.move_on_at(retry_at):
                 await self._changed.wait()
                 await trio.sleep(0.1)  # news comes in bursts
 
     def _choose_links(self, now: float) -> None:
         self._shunned = {key: until for key, until in self._shunned.items() if until > now}
-        ring = [record for record in self._roster.ring() if record.id not in self._shunned]
+        ring = [record for record in self._roster.ring() if (record.id, record.name) not in self._shunned]
         mine = [link for link in self._links if link.dialled and not link.released]
         me = self._roster.me
         if me.address is None and mine and not self._link_to(me.via or b""):
@@ -276,6 +241,13 @@ class Membership:
         if dead and self._random.random() < 2 * len(dead) / (len(records) - len(dead)):
             self._start_link(self._random.choice(dead))
 
+    def _check_own_address(self) -> None:
+        if self._own_address.in_doubt:
+            here = self._roster.me.address
+            hosts = [r.address for r in self._roster.ring() if r.address and not is_loopback(r.address.host)]
+            if hosts := [host for host in hosts if not here or host.host != here.host]:
+                self._node.nursery.start_soon(self._own_address.check_with, self._random.choice(hosts))
+
     def _start_link(self, address: Address | None, expected: Record | None = None) -> None:
         async def attempt(address: Address) -> None:
             found = None
@@ -283,8 +255,9 @@ class Membership:
                 found = await self._link(address)
             self._dialling.discard(address)
             if expected and found != expected.id and not self._link_to(expected.id):
-                self._shunned[expected.id] = trio.current_time() + _SHUN_S
-                self._spread(self._roster.accuse(expected.id, trio.current_time()))
+                self._shunned[expected.id, expected.name] = trio.current_time() + _SHUN_S
+                if self._roster.others.get(expected.id, expected).address == address:  # or it has moved since
+                    self._spread(self._roster.accuse(expected.id, trio.current_time()))
 
         if address and address not in self._dialling:
             self._dialling.add(address)
@@ -303,10 +276,6 @@ class Membership:
             await trio.sleep(_FIND_ALONE_S)
             while self._links and trio.current_time() < asked_at + _FIND_S:  # noqa: ASYNC110
                 await trio.sleep(_FIND_ALONE_S)
-
-
-def _same_host(connection: Connection) -> bool:
-    return is_loopback(connection.remote_ip) or connection.remote_ip == connection.local_ip
 
 
 def _records(message: Message) -> list[Record]:
