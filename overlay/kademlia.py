@@ -2,19 +2,25 @@
 
 Members are providers of a key made from the overlay's name. A provider record has only libp2p addresses, so each
 provider is then asked, over libp2p, for the port of its tightlink peer.
+
+A py-libp2p node keeps the first 20 providers of a key for 48 hours and ignores later ones, so dead members would
+shut out the living. Members therefore also provide a key made from the hour and a page number, taking the first
+page with room. The plain key is what earlier releases look up, and it needs no clock.
 """
 
 import contextlib
 import hashlib
-import random
+import time
 from collections.abc import AsyncIterator, Iterable
 from typing import Any
 
 import trio
 
 from _tightlink.errors import PeerError, UsageError
+from _tightlink.files import StrPath
 from _tightlink.tasks import gather
 from _tightlink.text import printable
+from overlay._dht_identity import hold_identity
 from overlay._members import Discovery
 from overlay._wire.address import Address
 
@@ -23,8 +29,14 @@ __all__ = ["Kademlia", "open_kademlia"]
 _PORT_PROTOCOL = "/tightlink/port/1"
 _CONTACT_S = 5.0
 _LOOKUP_S = 30.0
-#: Joining needs one living member. Asking this many allows for records that have outlived theirs.
-_ASKED = 12
+#: Providers are asked this many at a time, until one answers.
+_ASKED = 20
+#: Kademlia's k, which py-libp2p also takes as the most providers of one key.
+_PAGE = 20
+#: With more starts than these pages hold in one period, a newcomer goes unlisted until the next. It still finds others.
+_MAX_PAGES = 8
+#: Members announce themselves every few minutes, so a period and the one before it list all the living.
+_PERIOD_S = 3600
 
 
 class Kademlia(Discovery):
@@ -34,8 +46,7 @@ class Kademlia(Discovery):
         self._host = host
         self._dht = dht
         self._bootstrap = bootstrap
-        # A multihash: SHA-256, 32 bytes.
-        self._key = b"\x12\x20" + hashlib.sha256(f"tightlink overlay {overlay_name}".encode()).digest()
+        self._name = f"tightlink overlay {overlay_name}"
         self._port = 0
         host.set_stream_handler(_PORT_PROTOCOL, self._tell_port)
 
@@ -47,21 +58,52 @@ class Kademlia(Discovery):
     async def announce(self, port: int) -> None:
         self._port = port
         await self._connect()
+        period = _period()
+        pages = await self._pages(period)
+        me = self._host.get_id()
+        page = next((n for n, listed in enumerate(pages) if me in listed), len(pages) - 1)
+        store = self._dht.provider_store
         with trio.move_on_after(_LOOKUP_S):
-            await self._dht.provider_store.provide(self._key)
+            await gather(store.provide, [self._key(), self._key(period, page)])
+        store.providing_keys &= {self._key()}  # or libp2p would renew every past period's for ever
 
     async def find(self) -> list[str]:
+        await self._connect()
+
+        async def listed(period: int | None) -> list[dict[Any, Any]]:
+            return [await self._providers(self._key())] if period is None else await self._pages(period)
+
+        oldest_first = await gather(listed, [None, _period() - 1, _period()])
+        providers = {key: each for pages in oldest_first for page in pages for key, each in page.items()}
+        providers.pop(self._host.get_id(), None)
+        left = list(providers.values())
+        while left:
+            left, asked = left[:-_ASKED], left[-_ASKED:]
+            if found := [str(address) for address in await gather(self._ask_port, asked) if address]:
+                return found
+        return []
+
+    def _key(self, *parts: int) -> bytes:
+        """A multihash: SHA-256, 32 bytes."""
+        return b"\x12\x20" + hashlib.sha256("\0".join(map(str, [self._name, *parts])).encode()).digest()
+
+    async def _pages(self, period: int) -> list[dict[Any, Any]]:
+        """Up to the first that has room."""
+        pages: list[dict[Any, Any]] = []
+        while len(pages) < _MAX_PAGES and (not pages or len(pages[-1]) >= _PAGE):
+            pages.append(await self._providers(self._key(period, len(pages))))
+        return pages
+
+    async def _providers(self, key: bytes) -> dict[Any, Any]:
         from libp2p.kad_dht.provider_store import ProviderStore
 
-        await self._connect()
-        providers = list(self._dht.provider_store.get_providers(self._key))
         # A store that knows any provider, if only its own node, does not ask the network. An empty one does.
-        empty = ProviderStore(host=self._host, peer_routing=self._dht.peer_routing)
+        answers = ProviderStore(host=self._host, peer_routing=self._dht.peer_routing)
         with trio.move_on_after(_LOOKUP_S):
-            providers += await empty.find_providers(self._key)
-        others = list({p.peer_id: p for p in providers if p.peer_id != self._host.get_id()}.values())
-        asked = random.SystemRandom().sample(others, min(_ASKED, len(others)))
-        return [str(address) for address in await gather(self._ask_port, asked) if address]
+            await answers.find_providers(key)
+        # What it returns counts a provider once for each node that names it, and stops at 20. Its store does not.
+        found = [*self._dht.provider_store.get_providers(key), *answers.get_providers(key)]
+        return {provider.peer_id: provider for provider in found}
 
     async def _connect(self) -> None:
         async def attempt(node: Any) -> None:
@@ -91,14 +133,25 @@ class Kademlia(Discovery):
         return None
 
 
+def _period() -> int:
+    return int(time.time() // _PERIOD_S)
+
+
 @contextlib.asynccontextmanager
 async def open_kademlia(
-    overlay_name: str, bootstrap: Iterable[str] = (), *, listen: str = "/ip4/0.0.0.0/tcp/0"
+    overlay_name: str,
+    bootstrap: Iterable[str] = (),
+    *,
+    listen: str = "/ip4/0.0.0.0/tcp/0",
+    identity_file: StrPath | None = None,
 ) -> AsyncIterator[Kademlia]:
     """Run a DHT node. It contacts `bootstrap` and the nodes that those lead to; there are no built-in ones.
 
     Raises `PeerError` if there are bootstrap nodes and none answers. `overlay_name` is no secret: whoever knows
     it can list the members' addresses, though not join them.
+
+    The node's identity is kept in `identity_file`, which is made if it is missing. By default that is under
+    `$XDG_STATE_HOME/tightlink`, and where nothing can be written the identity lasts for this run.
     """
     try:
         from libp2p import new_host
@@ -117,19 +170,20 @@ async def open_kademlia(
         raise UsageError(
             f"not a multiaddress such as /ip4/192.0.2.1/tcp/4001/p2p/ID: {printable(error)}"
         ) from None
-    host = new_host(key_pair=create_new_key_pair())
-    failure = None
-    async with host.run(listen_addrs=[listening]):
-        dht = KadDHT(host, DHTMode.SERVER)
-        async with background_trio_service(dht):
-            try:
-                kademlia = Kademlia(host, dht, overlay_name, nodes)
-                await kademlia._connect()
-                yield kademlia
-            except Exception as error:  # libp2p's nurseries would wrap it in exception groups
-                failure = error
-            finally:
-                with trio.move_on_after(_CONTACT_S, shield=True):
-                    await host.close()  # leaving `run` alone keeps the port open
+    with hold_identity(identity_file, f"{overlay_name} {listen}") as seed:
+        host = new_host(key_pair=create_new_key_pair(seed))
+        failure = None
+        async with host.run(listen_addrs=[listening]):
+            dht = KadDHT(host, DHTMode.SERVER)
+            async with background_trio_service(dht):
+                try:
+                    kademlia = Kademlia(host, dht, overlay_name, nodes)
+                    await kademlia._connect()
+                    yield kademlia
+                except Exception as error:  # libp2p's nurseries would wrap it in exception groups
+                    failure = error
+                finally:
+                    with trio.move_on_after(_CONTACT_S, shield=True):
+                        await host.close()  # leaving `run` alone keeps the port open
     if failure:
         raise failure

@@ -47,9 +47,9 @@ def test_a_forked_child_is_refused_at_once_and_harms_nothing(tmp_path):
                     except tightlink.UsageError as error:
                         print(error)
                     with blocking.open_peer(key_file="key") as own:
-                        print(own.measure(server.address, quick=True).target)
+                        print(own.measure(server.address, quick=True).method)
                     sys.exit()  # through the parent's `with` blocks
-                print(os.waitpid(child, 0)[1], parents.measure(server.address, quick=True).target, flush=True)
+                print(os.waitpid(child, 0)[1], parents.measure(server.address, quick=True).method, flush=True)
                 if not (child := os.fork()):
                     os.write(writer, b"!")
                     os.read(os.pipe()[0], 1)
@@ -64,8 +64,8 @@ def test_a_forked_child_is_refused_at_once_and_harms_nothing(tmp_path):
     assert (done.returncode, done.stderr) == (0, "")
     assert done.stdout.splitlines() == [
         "this peer belongs to the process that opened it; open another after a fork",
-        "self",
-        "0 self",
+        "auto",
+        "0 auto",
         "the port is free while the child lives",
     ]
 
