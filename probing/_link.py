@@ -86,7 +86,15 @@ class Link:
         rate_bps = self.capacity_bps
         if self.frame_packets:
             frame_bits = 8 * self.frame_packets * self.mtu_bytes
-            rate_bps = frame_bits / (frame_bits / rate_bps + sum(FRAME_WAIT_S) / 2)
+            steps = self.rate_trace or ((1.0, 1.0),)
+            lap_s = sum(duration_s for duration_s, _ in steps)
+            unit_bps = rate_bps * lap_s / sum(duration_s * rate for duration_s, rate in steps)
+            frames = sum(
+                duration_s / (frame_bits / (rate * unit_bps) + sum(FRAME_WAIT_S) / 2)
+                for duration_s, rate in steps
+                if rate
+            )
+            rate_bps = frames * frame_bits / lap_s
         return min(rate_bps, self.policer_bps or math.inf)
 
     @property

@@ -9,7 +9,7 @@ from overlay.testbed import _awake, _firewall
 from overlay.testbed._cross import OUTSIDE, CrossSources
 from overlay.testbed._emulator import Emulator
 from overlay.testbed._layout import EMULATOR, Family, Layout
-from overlay.testbed._namespaces import TestbedError, open_namespaces
+from overlay.testbed._namespaces import Namespaces, TestbedError, open_namespaces
 from overlay.testbed._scenario import Scenario
 from overlay.testbed._testbed import Testbed
 from overlay.testbed.scenarios import chain
@@ -35,6 +35,7 @@ def open_testbed(
         open_namespaces([*graph, OUTSIDE, *[EMULATOR] * bool(layout.emulated)], layout.etc()) as namespaces,
         contextlib.closing(CrossSources(namespaces, layout, seed)) as cross,
     ):
+        _check_congestion_controls(namespaces, scenario)
         namespaces.configure("ip", {OUTSIDE: layout.wiring(namespaces.paths)})
         ends = [f"link set {layout.emulator_interface(u, v)} up" for u, v in layout.emulated]
         namespaces.configure("ip", {EMULATOR: ends, **{node: layout.routing(node) for node in graph}})
@@ -53,6 +54,15 @@ def open_testbed(
                 argv = [sys.executable, "-I", "-S", _awake.__file__, str(core)]
                 namespaces.popen(OUTSIDE, argv, start_new_session=True)
         yield Testbed(namespaces, layout, cross, emulator)
+
+
+def _check_congestion_controls(namespaces: Namespaces, scenario: Scenario) -> None:
+    """By trying each on a route to nowhere, since one that the kernel does not list may be a module."""
+    for name in sorted(filter(None, set(map(scenario.congestion_control, scenario.hosts)))):
+        try:
+            namespaces.configure("ip", {OUTSIDE: [f"route replace unreachable 192.0.2.0/24 congctl {name}"]})
+        except TestbedError as error:
+            raise TestbedError(f"this kernel has no congestion control called {name} ({error})") from None
 
 
 def unavailable_reason(scenario: Scenario | None = None) -> str | None:

@@ -17,6 +17,7 @@ from probing._sim.stepped import SteppedQueue
 
 _MIN_RTT_S = 200e-6  # two hosts' own stacks
 _MIN_WINDOW = 2.0
+_SPREAD_PACKETS = 2  # one acknowledgement answers two packets
 _MATHIS = math.sqrt(1.5)  # a loss-bound window is this over the root of the loss (Mathis et al., 1997)
 # RFC 9438, sections 4.3 and 4.6.
 _CUBIC_C = 0.4
@@ -92,6 +93,7 @@ class _Bbr(_Reno):
 
     def __post_init__(self) -> None:
         self.rates_per_s = (self.window / self.rtt_s,)
+        self._set_window()
 
     def on_send(self, now_s: float) -> None:
         self.in_flight += 1
@@ -102,11 +104,14 @@ class _Bbr(_Reno):
         if sent_s > self.round_began_s:
             rate_per_s = self.delivered / (now_s - self.round_began_s)
             self.rates_per_s = (*self.rates_per_s, rate_per_s)[-_BBR_FILTER_ROUNDS:]
-            self.window = _BBR_WINDOW_GAIN * max(self.rates_per_s) * self.rtt_s + _BBR_EXTRA_PACKETS
+            self._set_window()
             self.rounds, self.round_began_s, self.delivered = self.rounds + 1, now_s, 0
 
     def _shrink(self) -> None:
         pass
+
+    def _set_window(self) -> None:
+        self.window = _BBR_WINDOW_GAIN * max(self.rates_per_s) * self.rtt_s + _BBR_EXTRA_PACKETS
 
 
 _SENDERS = {"reno": _Reno, "cubic": _Cubic, "bbr": _Bbr}
@@ -122,13 +127,17 @@ class CompetingFlows:
             )
         self._link, self._epoch_s = link, start_s
         self._rtt_s = max(tcp.rtt_s + 2 * link.delay_s, _MIN_RTT_S)
-        #: What they have got across the link so far.
-        self.delivered_bytes = 0
+        # With exact times, a flow would always be first at the place in a full queue that its own packet left.
+        self._spread_s = _SPREAD_PACKETS * 8 * link.mtu_bytes / link.capacity_bps
         self._senders: list[_Reno] = []
         self._events: list[_Event] = []
         gap_s = 8 * link.mtu_bytes * tcp.count / link.sustained_bps
         window = self._rtt_s / gap_s
-        if tcp.congestion_control != "bbr":
+        if tcp.congestion_control == "bbr":
+            window *= (
+                _BBR_GAINS[0] if tcp.count > 1 else 1
+            )  # each has seen more than its share when it probed
+        else:
             if not (link.codel or link.policer_bps):  # somewhere on the saw's tooth, with the queue part full
                 window += link.queue_limit_bytes / link.mtu_bytes / tcp.count
                 window *= rng.uniform(_CUBIC_BETA, 1)
@@ -162,8 +171,7 @@ class CompetingFlows:
             while sender.in_flight < sender.window and sender.next_send_s <= now_s:
                 sender.on_send(now_s)
                 arrives = queue.offer(now_s + epoch_s, size_bytes, rng) and rng.random() >= self._link.loss
-                self.delivered_bytes += size_bytes if arrives else 0
-                heard_s = max(now_s, queue.free_s - epoch_s) + self._rtt_s
+                heard_s = max(now_s, queue.free_s - epoch_s) + self._rtt_s + rng.random() * self._spread_s
                 heapq.heappush(events, (heard_s, index, _ARRIVED if arrives else _LOST, now_s))
             if sender.in_flight < sender.window and not sender.timer_set:
                 sender.timer_set = True

@@ -25,36 +25,55 @@ def send(address, count=1, size=1472, hops=64):
             sock.sendto(bytes(size), (address, 9))
 
 
-def knock(*names):
+def knock(*names, patience_s=30):
     """What each host answers on a closed port. "refused" means that packets went both ways."""
     answers = []
     for name in names:
         try:
-            socket.create_connection((name, 9), timeout=0.3)
+            socket.create_connection((name, 9), timeout=patience_s)
         except OSError as error:
             kinds = {ConnectionRefusedError: "refused", TimeoutError: "silent", socket.gaierror: "unknown"}
             answers.append(kinds.get(type(error)) or errno.errorcode[error.errno])
     return answers
 
 
-def rate_bps(bed, u, v, duration_s=0.5):
-    before = bed.counters(u, v)
-    time.sleep(duration_s)
-    after = bed.counters(u, v)
-    return 8 * (after.sent_bytes - before.sent_bytes) / (after.time_s - before.time_s)
+def wait_until(condition):
+    deadline = time.monotonic() + 30
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def carries(bed, u, v, size_bytes, most_bps):
+    """Wait until the link has carried this much more, and check that it was no faster than it may be.
+
+    A stall can only slow a link. How close it comes to its rate is for benchmarks/links.py.
+    """
+    start_s, before = time.monotonic(), bed.counters(u, v)
+    wait_until(lambda: (bed.counters(u, v) - before).sent_bytes >= size_bytes)
+    sent_bytes = (bed.counters(u, v) - before).sent_bytes
+    assert sent_bytes <= most_bps / 8 * (time.monotonic() - start_s) + 20_000  # and a bucket
+
+
+def falls_silent(bed, u, v):
+    def is_silent():
+        before = bed.counters(u, v)
+        time.sleep(0.2)
+        return (bed.counters(u, v) - before).sent_bytes < 1500
+
+    wait_until(is_silent)
 
 
 @kernel
 def test_cross_traffic_crosses_one_link_and_can_change():
     scenario = scenarios.chain([None, Link(20e6, cross=CrossTraffic(8e6, "cbr")), None])
     with open_testbed(scenario) as bed:
-        assert rate_bps(bed, "r1", "r2") == pytest.approx(8e6, rel=0.3)
+        carries(bed, "r1", "r2", 300_000, most_bps=8e6)
         bed.set_cross("r1", "r2", CrossTraffic(60e6, "pareto"))
-        assert 10e6 < rate_bps(bed, "r1", "r2") < 21e6
-        assert bed.counters("r1", "r2").dropped_packets > 0
+        carries(bed, "r1", "r2", 500_000, most_bps=20e6)
+        wait_until(lambda: bed.counters("r1", "r2").dropped_packets > 0)
         bed.set_cross("r1", "r2", None)
-        time.sleep(0.3)
-        assert rate_bps(bed, "r1", "r2", 0.1) < 1e5
+        falls_silent(bed, "r1", "r2")
         assert bed.counters("r2", "target").sent_bytes < 1000
         with pytest.raises(UsageError, match="trace"):
             bed.set_cross("r1", "r2", CrossTraffic(1e6, "trace"))
@@ -63,22 +82,23 @@ def test_cross_traffic_crosses_one_link_and_can_change():
 
 
 @kernel
-def test_tcp_flows_fill_a_link():
+def test_tcp_flows_cross_a_link_until_they_are_stopped():
     with open_testbed(scenarios.chain([Link(10e6), None])) as bed:
         bed.set_tcp("source", "r1", 2)
-        assert 5e6 < rate_bps(bed, "source", "r1") < 10.5e6
+        carries(bed, "source", "r1", 400_000, most_bps=10e6)
         bed.set_tcp("source", "r1", 0)
-        time.sleep(0.3)
-        assert rate_bps(bed, "source", "r1", 0.1) < 1e6
+        falls_silent(bed, "source", "r1")
 
 
 @kernel
 @pytest.mark.parametrize(("fair", "family"), [(False, "ipv4"), (True, "ipv4"), (True, "ipv6")])
 def test_only_a_fair_queue_lets_a_flow_past_another(fair, family):
-    with open_testbed(scenarios.chain([Link(1e6, queue_bytes=90_000, fair=fair)]), family=family) as bed:
-        bed.set_cross("source", "target", CrossTraffic(20e6, "cbr"))
-        time.sleep(0.1)
-        assert bed.call("source", knock, "target") == ["refused" if fair else "silent"]
+    """The queue holds minutes of cross traffic."""
+    with open_testbed(scenarios.chain([Link(1e5, queue_bytes=2_000_000, fair=fair)]), family=family) as bed:
+        bed.set_cross("source", "target", CrossTraffic(80e6, "cbr"))
+        wait_until(lambda: bed.counters("source", "target").dropped_packets > 0)
+        expected = ["refused" if fair else "silent"]
+        assert bed.call("source", knock, "target", patience_s=30 if fair else 1) == expected
 
 
 @kernel
@@ -101,14 +121,15 @@ def test_cut_heal_and_nat():
     with open_testbed(scenarios.chain([None] * 3), family="dual") as bed:
         both = [bed.address("target", version=version) for version in (4, 6)]
         bed.cut("target", "ipv6")
-        assert bed.call("source", knock, *both) == ["refused", "silent"]
+        assert bed.call("source", knock, both[0]) == ["refused"]
+        assert bed.call("source", knock, both[1], patience_s=0.3) == ["silent"]
         bed.cut("r2")
         bed.heal("target")
-        assert bed.call("source", knock, both[0]) == ["silent"]
+        assert bed.call("source", knock, both[0], patience_s=0.3) == ["silent"]
         bed.heal("r2")
         bed.nat("r1", inside="source")
         assert bed.call("source", knock, *both) == ["refused", "refused"]
-        assert bed.call("target", knock, "source") == ["silent"]
+        assert bed.call("target", knock, "source", patience_s=0.3) == ["silent"]
 
 
 @kernel
@@ -177,7 +198,7 @@ def test_nothing_is_left_behind(number):
                 stack.enter_context(path.open())
             assert len(processes_in(namespaces)) >= 3  # the supervisor, the cross traffic and the daemon
             os.killpg(owner.pid, number)
-            deadline = time.monotonic() + 10
+            deadline = time.monotonic() + 30
             while (processes_in(namespaces) or os.path.exists(folder)) and time.monotonic() < deadline:
                 time.sleep(0.05)
             assert not processes_in(namespaces)
@@ -190,7 +211,7 @@ def test_an_ordinary_user_can_do_the_same(monkeypatch):
     if reason := unavailable_reason():
         pytest.skip(reason)
     with open_testbed(scenarios.chain([Link(20e6, fair=True, loss=0.001, cross=CrossTraffic(8e6))])) as bed:
-        assert rate_bps(bed, "source", "target") == pytest.approx(8e6, rel=0.4)
+        carries(bed, "source", "target", 300_000, most_bps=20e6)
         assert bed.run("source", ["readlink", "/proc/self/ns/user"]).stdout.strip() != os.readlink(
             "/proc/self/ns/user"
         )

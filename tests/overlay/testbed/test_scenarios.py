@@ -5,7 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from _tightlink.errors import UsageError
-from overlay.testbed import CrossTraffic, Link, Scenario, open_testbed, scenarios
+from overlay.testbed import CrossTraffic, Link, Scenario, TcpFlows, open_testbed, scenarios
+from overlay.testbed._layout import Layout
 from probing._network import Train
 from selection import Bottleneck, Topology, pick_servers, pick_tree
 
@@ -89,12 +90,43 @@ def test_renaming_keeps_the_choice_among_equal_routes():
     assert scenario.renamed({"a": "self"}).route("b", "self")[:-1] == scenario.route("b", "a")[:-1]
 
 
-@pytest.mark.parametrize("make", [scenarios.random_tree, scenarios.random_sites, scenarios.random_mirrors])
+@pytest.mark.parametrize(
+    "make",
+    [getattr(scenarios, name) for name in scenarios.__all__ if name.startswith(("random", "internet"))],
+)
 def test_random_networks_depend_on_the_seed_alone(make):
     def links(seed):
         return list(make(seed).graph.edges(data="link"))
 
     assert links(1) == links(1) != links(2)
+
+
+@pytest.mark.parametrize("make", [scenarios.internet_servers, scenarios.internet_receivers])
+def test_internet_networks_mix_every_kind_within_their_round_trips(make):
+    habits, controls = set(), set()
+    for seed in range(40):
+        scenario = make(seed)
+        Layout(scenario, "ipv4")  # the kernel can build it
+        first, *others = scenario.hosts
+        assert all(
+            0.00999 < path.rtt_s < 0.20001 for path in scenario.truth((o, first) for o in others).paths
+        )
+        controls |= set(map(scenario.congestion_control, scenario.hosts))
+        habits |= {
+            k for *_, link in scenario.graph.edges(data="link") if link for k, v in vars(link).items() if v
+        }
+    assert controls == {"cubic", "bbr"}
+    assert {"loss", "policer_bps", "codel", "frame_packets", "slot_s", "rate_trace", "tcp", "cross"} <= habits
+
+
+def test_the_truth_of_policers_frames_and_competing_tcp():
+    scenario, flows = star(Link(200e6, policer_bps=30e6), {"a": Link(48e6, frame_packets=1), "b": Link(50e6)})
+    truth = scenario.truth(flows)
+    assert [path.capacity_bps for path in truth.paths] == pytest.approx([24e6, 30e6])
+    assert truth.bottlenecks[0].capacity_bps == 30e6
+    scenario.add_link("hub", "router", Link(40e6, tcp=TcpFlows(2)))
+    (link,) = scenario.truth(flows).bottlenecks
+    assert (link.capacity_bps, link.available_bps) == (40e6, 0)
 
 
 def test_a_balanced_tree_is_shallow():
