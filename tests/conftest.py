@@ -13,14 +13,22 @@ def _why_no_testbed():
 
 def pytest_runtest_setup(item):
     """`kernel` marks a test that needs namespaces, and `kernel("nft")` one that needs that program too."""
-    give_up = pytest.fail if os.environ.get("TIGHTLINK_REQUIRE_KERNEL") else pytest.skip
     for mark in item.iter_markers("kernel"):
         from overlay.testbed._namespaces import TestbedError, find_tool
 
         if reason := _why_no_testbed():
-            give_up(f"no kernel testbed: {reason}")
+            pytest.skip(f"no kernel testbed: {reason}")
         for program in mark.args:
             try:
                 find_tool(program)
             except TestbedError:
-                give_up(f"{program} is not installed")
+                pytest.skip(f"{program} is not installed")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    """CI installs all that the tests need, so there a skip means that something went unchecked."""
+    report = yield
+    if report.skipped and os.environ.get("TIGHTLINK_REQUIRE_KERNEL") and not hasattr(report, "wasxfail"):
+        report.outcome, report.longrepr = "failed", f"no test may be skipped here. {report.longrepr[2]}"
+    return report
