@@ -1,6 +1,6 @@
 """How a scenario maps onto interfaces, addresses, routes and queues. Nothing here touches the system."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from functools import cached_property
 from itertools import pairwise, permutations
 from typing import Literal
@@ -68,6 +68,7 @@ class Layout:
         self.versions = {"ipv4": (4,), "ipv6": (6,), "dual": (4, 6)}[family]
         self._numbers = {node: number for number, node in enumerate(scenario.graph, 1)}
         self._ports = {u: {v: k for k, v in enumerate(scenario.graph[u], 1)} for u in scenario.graph}
+        self._moves: Counter[str] = Counter()
         for node, ports in self._ports.items():
             if not 1 <= len(ports) <= _MAX_PORTS:
                 raise UsageError(
@@ -110,7 +111,15 @@ class Layout:
 
     def address(self, node: str, towards: str, version: int) -> str:
         self.scenario.link(node, towards)
-        return f"{self._stem(node, version)}{self._ports[node][towards]}"
+        number = self._ports[node][towards] + self._moves[node] * len(self._ports[node])
+        return f"{self._stem(node, version)}{(number - 1) % _MAX_PORTS + 1}"
+
+    def move(self, node: str) -> list[str]:
+        """Lines for `ip` that give a node the next addresses of its prefix. Its routes go with the old ones."""
+        devices = [self.interface(node, neighbour) for neighbour in self.neighbours(node)]
+        self._moves[node] += 1
+        flushes = [line for d in devices for line in (f"link set {d} down", f"address flush dev {d}")]
+        return flushes + self.routing(node)
 
     def _stem(self, node: str, version: int) -> str:
         number = self._numbers[node]

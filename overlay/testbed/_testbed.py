@@ -189,6 +189,10 @@ class Testbed:
         """Undo every `cut` of the node."""
         self._namespaces.configure("nft", _firewall.heal(self._layout, node))
 
+    def move(self, host: str) -> None:
+        """Give a host a new address, as a DHCP server might. `address` follows it, and its name does not."""
+        self._namespaces.configure("ip", {host: self._layout.move(host)})
+
     def nat(self, router: str, inside: str) -> None:
         """Make a router a home gateway for all that lies towards its neighbour `inside`.
 
