@@ -2,7 +2,12 @@
 
 
 class TightlinkError(Exception):
-    """Base of everything that tightlink raises on purpose. The message is one line that names the cause."""
+    """Base of everything that tightlink raises on purpose. The message is one line that names the cause.
+
+    It arrives as itself, not in an `ExceptionGroup`. Where several peers take part, one that fails raises
+    nothing: it is in `topology.failures` or `delivery.failed`. "Could not tell" is no error either: the rate
+    is None, and `warnings` says why.
+    """
 
 
 class UsageError(TightlinkError, ValueError):

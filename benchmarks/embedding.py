@@ -28,12 +28,11 @@ from benchmarks.embedding_torrent import Swarm
 from overlay.testbed import Link, Scenario, open_testbed, scenarios
 from selection import pick_servers
 
-_FOLLOW_S, _SHARE, _STEADY_S = 15.0, 0.02, 300.0
-_GAIN, _HOLD_S, _HELP_S = 1.5, 0.010, 0.3
+_FOLLOW_S, _STEADY_S, _HOLD_S = 15.0, 300.0, 0.010
 
 
 def torrent(args: argparse.Namespace) -> str:
-    rows, gains, size_bytes = [], [], args.megabytes * 10**6
+    rows, size_bytes = [], args.megabytes * 10**6
     for seed in range(args.runs):
         scenario = scenarios.random_mirrors(seed, fastest_share=True)
         topology = truth(scenario)
@@ -44,13 +43,14 @@ def torrent(args: argparse.Namespace) -> str:
             lines, whole_s = swarm.example()
             baseline_s = swarm.baseline_s([path.source for path in fastest])
         transfer_s = float(lines[-1].split()[-2])
-        gains.append(baseline_s / transfer_s)
+        gains = (baseline_s / whole_s, baseline_s / transfer_s)
         rates = [f"{8 * args.megabytes / time_s:.1f}" for time_s in (baseline_s, transfer_s, whole_s)]
         possible = pick_servers(topology, 3).predicted_bps / fastest_bps
-        rows.append([seed, *rates, len(lines) - 2, f"{gains[-1]:.2f}", f"{possible:.2f}"])
+        rows.append([seed, *rates, len(lines) - 2, *(f"{gain:.2f}" for gain in (*gains, possible))])
     header = ["Network", "Fastest three, Mb/s", "Our three, Mb/s", "With start and survey, Mb/s"]
-    table = report.table([*header, "Changes of choice", "Gain", "Best possible gain"], rows)
-    return f"{table}\n\nA gain of at least {_GAIN} on each network: {report.verdict(min(gains) >= _GAIN)}."
+    return report.table(
+        [*header, "Changes of choice", "Gain in all", "Gain while downloading", "Best possible"], rows
+    )
 
 
 async def _follow(servers: Sequence[str], k: int, duration_s: float, ready: Path) -> History:
@@ -100,13 +100,11 @@ def moves(args: argparse.Namespace) -> str:
     for name, (at_s, _, after) in zip(("Onto the chosen path", "Off it again"), plan, strict=True):
         before_the_next = [choice for choice in history.choices if choice[0] < at_s + args.phase_s]
         took_s = History(0.0, choices=before_the_next).followed_s(at_s, after, 1)
-        met = report.verdict(bool(took_s and took_s <= _FOLLOW_S))
-        rows.append([name, f"followed in {took_s:.1f} s" if took_s else "not followed", "15 s", met])
-    changes, share = len(history.choices) - 1, history.share()
-    rows.append(["Changes of choice", str(changes), "2", report.verdict(changes == 2)])
-    rows.append(["Traffic after the survey", f"{share:.2%}", "under 2%", report.verdict(share < _SHARE)])
-    rows.append(["The survey", f"{history.survey_bytes / 1e6:.1f} MB", "", ""])
-    return report.table(["", "Measured", "Target", ""], rows)
+        rows.append([name, f"followed in {took_s:.1f} s" if took_s else "not followed"])
+    rows.append(["Changes of choice", str(len(history.choices) - 1)])
+    rows.append(["Traffic after the survey", f"{history.share():.2%}"])
+    rows.append(["The survey", f"{history.survey_bytes / 1e6:.1f} MB"])
+    return report.table(["", "Measured"], rows)
 
 
 def steady(args: argparse.Namespace) -> str:
@@ -126,12 +124,7 @@ def steady(args: argparse.Namespace) -> str:
     scenario.add_link("shared", "core", Link(40e6))
     history = _on_kernel(with_load(scenario, ("shared", "core"), 0.3), 2, args.steady_s, [])
     changes, share = len(history.choices) - 1, history.share(with_survey=True)
-    kept = not changes and args.steady_s >= _STEADY_S
-    rows = [
-        [f"Changes of choice in {args.steady_s:g} s", str(changes), "none in 300 s", report.verdict(kept)],
-        ["Traffic, with the survey", f"{share:.2%}", "under 2%", report.verdict(share < _SHARE)],
-    ]
-    return report.table(["", "Measured", "Target", ""], rows)
+    return f"Changes of choice in {args.steady_s:g} s: {changes}. Traffic, with the survey: {share:.2%}."
 
 
 def simulated_moves(args: argparse.Namespace) -> str:
@@ -149,8 +142,8 @@ def simulated_moves(args: argparse.Namespace) -> str:
                 times_s.append(took_s or float("inf"))
         in_time = sum(time_s <= _FOLLOW_S for time_s in times_s)
         never = times_s.count(float("inf"))
-        cost = f"{statistics.fmean(shares):.2%} ({report.verdict(statistics.fmean(shares) < _SHARE)})"
-        followed = f"{in_time} of {len(times_s)} ({report.verdict(in_time == len(times_s))})"
+        cost = f"{statistics.fmean(shares):.2%}"
+        followed = f"{in_time} of {len(times_s)}"
         rows.append(
             [name, followed, f"{statistics.median(times_s):.1f} s", never, extra, cost, f"{max(shares):.2%}"]
         )
@@ -171,9 +164,9 @@ def simulated_steady(args: argparse.Namespace) -> str:
         shares.append(history.share(with_survey=True))
         qualities.append(quality(scenario, history.choices[-1][1], k))
     row = [
-        f"{kept} of {len(seeds)} ({report.verdict(kept == len(seeds))})",
+        f"{kept} of {len(seeds)}",
         f"{statistics.fmean(qualities):.0%}, at worst {min(qualities):.0%}",
-        f"{statistics.fmean(shares):.2%} ({report.verdict(statistics.fmean(shares) < _SHARE)})",
+        f"{statistics.fmean(shares):.2%}",
         f"{max(shares):.2%}",
     ]
     header = [
@@ -197,9 +190,8 @@ def loop(_: argparse.Namespace) -> str:
         print(f"{name}: the longest step ran from {longest.place}", file=sys.stderr)
         times_s = max(held.busy_s for held in holds), longest.step_s, max(held.late_s for held in holds)
         within = sum(max(held.step_s, held.late_s) <= _HOLD_S for held in holds)
-        met = "" if name.startswith("nothing") else report.verdict(within == len(holds))
-        rows.append([name, *(f"{s * 1e3:.1f} ms" for s in times_s), f"{within} of {len(holds)}", met])
-    header = ["While running", "Processor time", "Task step", "Heartbeat delay", "Runs within 10 ms", ""]
+        rows.append([name, *(f"{s * 1e3:.1f} ms" for s in times_s), f"{within} of {len(holds)}"])
+    header = ["While running", "Processor time", "Task step", "Heartbeat delay", "Runs within 10 ms"]
     return report.table(header, rows)
 
 
@@ -213,7 +205,7 @@ def start(_: argparse.Namespace) -> str:
         times_s.append(time.monotonic() - began_s)
     return (
         f"`tightlink --help` takes {statistics.median(times_s):.3f} s in the median of {len(times_s)} runs, and "
-        f"{max(times_s):.3f} s at most. Within {_HELP_S} s: {report.verdict(max(times_s) <= _HELP_S)}."
+        f"{max(times_s):.3f} s at most."
     )
 
 

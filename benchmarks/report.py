@@ -5,7 +5,6 @@ import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 
-from _tightlink.files import write_atomically
 from benchmarks import processes
 
 DOCS = Path(__file__).resolve().parents[1] / "docs" / "benchmarks"
@@ -57,4 +56,4 @@ def _replace(page: Path, name: str, result: str) -> None:
     place = re.search(rf"<!-- {name} -->(.*?)<!-- /{name} -->", text, re.DOTALL)
     if place is None:
         raise SystemExit(f"{page} has no place for {name}")
-    write_atomically(page, f"{text[: place.start(1)]}\n{result}\n{text[place.end(1) :]}".encode())
+    page.write_text(f"{text[: place.start(1)]}\n{result}\n{text[place.end(1) :]}")

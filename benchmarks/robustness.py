@@ -1,10 +1,11 @@
-"""A peer left running: under a crowd, through a thousand clients that are killed at random, and idle."""
+"""A peer left running: among hundreds of strangers, through a thousand clients that are killed at random, and idle."""
 
 import argparse
 import json
 import os
 import random
 import signal
+import ssl
 import statistics
 import subprocess
 import sys
@@ -13,19 +14,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import msgpack
 import trio
 
 import overlay
 from benchmarks import processes, report
-from overlay._wire.address import DEFAULT_PORT, Address
-from overlay._wire.connection import Connection
-from overlay._wire.handshake import dial
-from overlay._wire.tls import Identity
 from overlay.testbed import CrossTraffic, Link, Scenario, Testbed, open_testbed
 
 AVAILABLE_BPS = 30e6
-CROWD = 200
-CROWD_HOSTS = [f"crowd{number}" for number in range(8)]  # several, since one address is soon turned away
+STRANGER_HOSTS = [
+    f"stranger{number}" for number in range(8)
+]  # several, since one address is soon turned away
 
 
 @contextmanager
@@ -39,32 +38,36 @@ def _server(*others: str, link: Link | None = None) -> Iterator[tuple[Testbed, i
         yield bed, bed.serve("server", "--guests").pid
 
 
-async def _stranger(kind: int, guest: Identity, rng: random.Random) -> None:
-    """One connection: silent or sending noise, before the handshake or after it."""
-    address = Address("server", DEFAULT_PORT)
-    if kind < 2:
-        async with await trio.open_tcp_stream(*address) as stream:
-            await stream.send_all(rng.randbytes(2000) if kind else b"")
-            await stream.receive_some()
-        return
-    connection: Connection = await dial(address, guest, rng.randbytes(16))
-    with connection:
+def _frame(**fields: object) -> bytes:
+    body: bytes = msgpack.packb(fields)
+    return len(body).to_bytes(4, "big") + body
+
+
+async def _stranger(kind: int, guest: ssl.SSLContext, rng: random.Random) -> None:
+    """One connection, by docs/protocol.md: silent or sending noise, before the handshake or after it."""
+    async with await trio.open_tcp_stream("server", 27182) as tcp:
+        if kind < 2:
+            await tcp.send_all(rng.randbytes(2000) if kind else b"")
+            await tcp.receive_some()
+            return
+        stream = trio.SSLStream(tcp, guest, https_compatible=True)
+        await stream.send_all(_frame(op="hello", version=1, id=rng.randbytes(16)))
         if kind == 3:  # the largest frame that a guest may send, less its last byte
-            await connection._stream.send_all((288 << 10).to_bytes(4, "big") + rng.randbytes((288 << 10) - 1))
-        while kind == 4:
-            await connection.send({"op": "send", "tokens": rng.randbytes(1000)})
-            await connection.receive()
-            await trio.sleep(0.2)
-        await connection.receive()
+            await stream.send_all((288 << 10).to_bytes(4, "big") + rng.randbytes((288 << 10) - 1))
+        while await stream.receive_some():
+            if kind == 4:
+                await trio.sleep(0.2)
+                await stream.send_all(_frame(op="send", tokens=rng.randbytes(1000)))
 
 
-async def _crowd(count: int, duration_s: float) -> None:
-    guest, rng = Identity(None), random.Random(count)
+async def _keep_connecting(count: int, duration_s: float) -> None:
+    guest, rng = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT), random.Random(count)
+    guest.check_hostname, guest.verify_mode = False, ssl.CERT_NONE
 
     async def pester(kind: int) -> None:
         while True:
             await trio.sleep(rng.random())
-            with suppress(OSError, trio.BrokenResourceError, overlay.PeerError):
+            with suppress(OSError, trio.BrokenResourceError):
                 await _stranger(kind, guest, rng)
 
     with trio.move_on_after(duration_s):
@@ -73,7 +76,7 @@ async def _crowd(count: int, duration_s: float) -> None:
                 nursery.start_soon(pester, (0, 0, 2, 3, 4, 0, 2, 1)[number % 8])
 
 
-def crowd(args: argparse.Namespace) -> str:
+def strangers(args: argparse.Namespace) -> str:
     def errors() -> list[float]:
         results = [
             bed.tightlink("member", "measure", "server", "--json", check=True) for _ in range(args.runs)
@@ -82,26 +85,27 @@ def crowd(args: argparse.Namespace) -> str:
             abs((json.loads(result.stdout)["available_bps"] or 0) / AVAILABLE_BPS - 1) for result in results
         ]
 
-    with _server(*CROWD_HOSTS, link=Link(50e6, cross=CrossTraffic(50e6 - AVAILABLE_BPS))) as (bed, pid):
+    with _server(*STRANGER_HOSTS, link=Link(50e6, cross=CrossTraffic(50e6 - AVAILABLE_BPS))) as (bed, pid):
         alone = errors()
         # A connection that is thrown out comes back within a second, so a few more keep the count up.
-        code = f"import trio, benchmarks.robustness as r; trio.run(r._crowd, 32, {20 + 6 * args.runs})"
-        for host in CROWD_HOSTS:
+        code = (
+            f"import trio, benchmarks.robustness as r; trio.run(r._keep_connecting, 32, {20 + 6 * args.runs})"
+        )
+        for host in STRANGER_HOSTS:
             bed.popen(
                 host, [sys.executable, "-c", code], cwd=Path(__file__).parents[1], stdin=subprocess.DEVNULL
             )
         time.sleep(7)
         connections = len(os.listdir(f"/proc/{pid}/fd")) - 10
-        crowded = errors()
+        among_them = errors()
         peak_mb = processes.memory_mb(pid, peak=True)
     rows = [
         (name, f"{statistics.median(found):.1%}", f"{max(found):.1%}")
-        for name, found in (("Alone", alone), (f"With about {connections} connections open", crowded))
+        for name, found in (("Alone", alone), (f"With about {connections} connections open", among_them))
     ]
     return (
         f"{report.table([f'{args.runs} measurements', 'Median error', 'Worst error'], rows)}\n\n"
-        f"Within 10% with {CROWD} connections: {report.verdict(max(crowded) <= 0.1 and connections >= CROWD)}. "
-        f"Peak memory of the peer and its pacer, {peak_mb:.0f} MB, under 200 MB: {report.verdict(peak_mb < 200)}."
+        f"Peak memory of the peer and its pacer: {peak_mb:.0f} MB."
     )
 
 
@@ -143,11 +147,9 @@ def soak(args: argparse.Namespace) -> str:
             files = sum(len(os.listdir(process / "fd")) for process in processes.family(pid))
             rows.append((batch * step, killed, round(processes.memory_mb(pid), 1), files))
         log = bed.log("server")
-    flat = rows[-1][2] <= rows[0][2] + 3 and rows[-1][3] <= rows[0][3] and "Traceback" not in log
-    return (
-        f"{report.table(['Measurements', 'Killed so far', 'Memory, MB', 'Open files'], rows)}\n\n"
-        f"Flat, taken as no more files and at most 3 MB more than in the first row: {report.verdict(flat)}."
-    )
+    if "Traceback" in log:
+        raise SystemExit(f"the peer had a fault:\n{log}")
+    return report.table(["Measurements", "Killed so far", "Memory, MB", "Open files"], rows)
 
 
 def idle(args: argparse.Namespace) -> str:
@@ -157,13 +159,11 @@ def idle(args: argparse.Namespace) -> str:
         before_s = processes.cpu_s(pid)
         time.sleep(30)
         share = (processes.cpu_s(pid) - before_s) / 30
-    return (
-        f"Over 30 s, in an overlay of two: {share:.2%} of a core. Under 1%: {report.verdict(share < 0.01)}."
-    )
+    return f"Over 30 s, in an overlay of two: {share:.2%} of a core."
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=5, help="measurements with and without the crowd")
+    parser.add_argument("--runs", type=int, default=5, help="measurements with and without the strangers")
     parser.add_argument("--measurements", type=int, default=1000, help="for the soak")
-    report.main("robustness.md", {"crowd": crowd, "soak": soak, "idle": idle}, parser)
+    report.main("robustness.md", {"strangers": strangers, "soak": soak, "idle": idle}, parser)

@@ -1,17 +1,21 @@
 """An asyncio program that follows the best two of some peers for a while.
 
-python -m demos.asyncio_monitor SECONDS PEER...
+python asyncio_monitor.py SECONDS PEER...
 """
 
 import asyncio
 import contextlib
+import os
 import sys
 
-from overlay import TightlinkError, aio
+from tightlink import TightlinkError, aio
+
+#: Without it this host is a guest, which peers started with no key or with --guests accept.
+KEY_FILE = os.environ.get("TIGHTLINK_KEY_FILE")
 
 
 async def main(seconds: str, *peers: str) -> None:
-    async with aio.open_peer() as me, me.monitor(peers, k=2) as monitor:
+    async with aio.open_peer(key_file=KEY_FILE) as me, me.monitor(peers, k=2) as monitor:
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(float(seconds)):
                 async for change in monitor.changes():

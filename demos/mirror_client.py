@@ -1,11 +1,12 @@
 """Download a file from the three of its mirrors that are fastest together, with no event loop.
 
-python -m demos.mirror_client OUTPUT URL...
+python mirror_client.py OUTPUT URL...
 """
 
 import sys
 
-from overlay import Progress, TightlinkError, blocking
+from overlay import Progress
+from tightlink import TightlinkError, blocking
 
 
 def show(progress: Progress) -> None:

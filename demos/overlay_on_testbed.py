@@ -1,4 +1,4 @@
-"""The steps of docs/overlay.md, on six hosts made of network namespaces: python -m demos.overlay_on_testbed"""
+"""The steps of docs/hosts.md, on six hosts made of network namespaces: python overlay_on_testbed.py"""
 
 import os
 import sys

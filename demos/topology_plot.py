@@ -1,6 +1,6 @@
 """Survey eight servers on a simulated network, pick three, and draw the result.
 
-python -m demos.topology_plot docs/topology.svg
+python topology_plot.py docs/topology.svg
 """
 
 import argparse

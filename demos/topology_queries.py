@@ -1,14 +1,14 @@
 """Ask networkx about a topology that `tightlink topology PEER... --save FILE` wrote.
 
-python -m demos.topology_queries FILE
+python topology_queries.py FILE
 """
 
 import sys
 
 import networkx as nx
 
-from overlay import TightlinkError
 from selection import Topology, pick_servers
+from tightlink import TightlinkError
 
 
 def main(file: str) -> None:

@@ -1,10 +1,11 @@
 """A libtorrent client that connects only to the three seeds that are fastest together.
 
-python -m demos.torrent_client FILE.torrent FOLDER IP...
+python torrent_client.py FILE.torrent FOLDER IP...
 
 Each IP address has a seed on port 6881, and runs `tightlink serve` beside it.
 """
 
+import os
 import sys
 import time
 from collections.abc import Collection
@@ -12,8 +13,10 @@ from typing import Any
 
 import libtorrent
 
-from overlay import TightlinkError, blocking
+from tightlink import TightlinkError, blocking
 
+#: Without it this host is a guest, which peers started with no key or with --guests accept.
+KEY_FILE = os.environ.get("TIGHTLINK_KEY_FILE")
 SEED_PORT = 6881
 
 
@@ -41,7 +44,7 @@ def use_only(session: Any, handle: Any, seeds: Collection[str]) -> None:
 
 def main(torrent: str, folder: str, *seeds: str) -> None:
     session, handle = open_torrent(torrent, folder)
-    with blocking.open_peer() as me, me.monitor(seeds, k=3) as monitor:
+    with blocking.open_peer(key_file=KEY_FILE) as me, me.monitor(seeds, k=3) as monitor:
         began_s = counted_s = time.monotonic()
         using: set[str] = set()
         counted: dict[str, int] = {}

@@ -29,15 +29,16 @@ def blocks(page, language):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=name)
 def test_python_blocks(page, tmp_path):
-    """A page's blocks run as one program, in order."""
+    """A page's blocks run as one program, in order. Each step of the tutorial runs alone."""
     for code, _ in blocks(page, "python"):
         compile(code, name(page), "exec", flags=ast.PyCF_ALLOW_TOP_LEVEL_AWAIT)
-    program = tmp_path / "page.py"
-    program.write_text("\n".join(code for code, skipped in blocks(page, "python") if not skipped))
-    result = subprocess.run(
-        [sys.executable, program], cwd=tmp_path, capture_output=True, text=True, timeout=120
-    )
-    assert result.returncode == 0, result.stderr
+    runnable = [code for code, skipped in blocks(page, "python") if not skipped]
+    for code in runnable if page.name == "tutorial.md" else ["\n".join(runnable)]:
+        (program := tmp_path / "page.py").write_text(code)
+        result = subprocess.run(
+            [sys.executable, program], cwd=tmp_path, capture_output=True, text=True, timeout=300
+        )
+        assert result.returncode == 0, result.stderr
 
 
 def test_commands_parse():

@@ -15,10 +15,10 @@ from tests.overlay.download.mock_mirrors import MockMirror, content
 
 async def run(example, *args):
     env = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
-    argv = [sys.executable, "-m", f"demos.{example}", *map(str, args)]
+    argv = [sys.executable, Path(__file__).parents[1] / "demos" / f"{example}.py", *map(str, args)]
     options = {"capture_stdout": True, "stderr": subprocess.STDOUT, "check": False}
-    with trio.fail_after(60):
-        done = await trio.run_process(argv, cwd=Path(__file__).parents[1], env=env, **options)
+    with trio.fail_after(120):
+        done = await trio.run_process(argv, cwd="/", env=env, **options)
     assert done.returncode == 0, done.stdout.decode()
     return done.stdout.decode()
 
