@@ -15,6 +15,7 @@ from overlay._hosting.agent import Agent, Client
 from overlay._hosting.endpoint import Endpoint
 from overlay._hosting.limits import MEMBER_LIMITS, Ledger, Limits, address_key
 from overlay._hosting.listeners import PendingHandshakes, accept_for_ever, open_listeners
+from overlay._hosting.tcp_settings import TcpSettings
 from overlay._wire import handshake
 from overlay._wire.address import Address, parse_address
 from overlay._wire.connection import ID_BYTES, Connection, ConnectionLost, Refused
@@ -82,7 +83,10 @@ class Node:
     async def serve_connection(self, connection: Connection) -> None:
         """Answer requests until the other side leaves, idles or breaks the protocol. Then close it."""
         ledger = self._ledger(connection.member)
-        agent = Agent(self.endpoint, Client(address_key(connection.remote_ip), connection.member, ledger))
+        tcp = TcpSettings.of(connection._socket)
+        agent = Agent(
+            self.endpoint, Client(address_key(connection.remote_ip), connection.member, ledger, tcp)
+        )
         with connection, closing(agent), suppress(PeerError, trio.TooSlowError):
             while True:
                 with trio.fail_after(ledger.limits.idle_s):

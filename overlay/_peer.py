@@ -120,7 +120,7 @@ class Peer:
         peers: Iterable[str],
         *,
         max_children: int | None = None,
-        by: By = "available",
+        by: By = "throughput",
         known: Topology | None = None,
     ) -> Topology:
         """Measure what `selection.pick_tree` needs to choose a tree from this host to `peers`."""

@@ -1,7 +1,7 @@
 """The one interface that every probing method is written against: peers and the simulator implement it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
@@ -78,6 +78,10 @@ class Route:
 
     rtt_s: float
     mtu_bytes: int
+    #: The source's TCP, such as "cubic" or "bbr", if it says.
+    congestion_control: str | None = field(default=None, kw_only=True)
+    #: The most that the hosts' buffers let one TCP connection keep in flight, if they say.
+    window_bytes: int | None = field(default=None, kw_only=True)
 
 
 class Network(Protocol):

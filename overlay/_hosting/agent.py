@@ -10,6 +10,7 @@ import trio
 from overlay._hosting.endpoint import Endpoint
 from overlay._hosting.limits import Ledger
 from overlay._hosting.schedule import Schedule, pack_times
+from overlay._hosting.tcp_settings import TcpSettings
 from overlay._hosting.turns import MAX_HOLD_S
 from overlay._wire.connection import Refused
 from overlay._wire.frames import Message, ProtocolError
@@ -46,6 +47,8 @@ class Client:
     member: bool
     #: None for this host's own program, which has no budget.
     ledger: Ledger | None
+    #: What this host's TCP does on the connection to it.
+    tcp: TcpSettings = TcpSettings()  # noqa: RUF009 (it is frozen)
 
 
 class Agent:
@@ -78,7 +81,7 @@ class Agent:
         channel = ListeningChannel(self._endpoint.listening_ports)
         self._channels[channel.token] = channel
         await self._endpoint.pacer.warm_up()
-        return {"token": channel.token}
+        return {"token": channel.token, **self._client.tcp.to_fields()}
 
     async def _dial(self, request: Message) -> Reply:
         if not self._client.member:
@@ -103,7 +106,7 @@ class Agent:
             raise Refused("udp", f"had no answer on UDP port {port}")
         self._endpoint.nursery.start_soon(channel.keep_alive)
         await self._endpoint.pacer.warm_up()
-        return {"rtt_s": route.rtt_s, "mtu": route.mtu_bytes}
+        return {"rtt_s": route.rtt_s, "mtu": route.mtu_bytes, **self._client.tcp.to_fields()}
 
     def _check_room(self) -> None:
         if len(self._channels) >= (_MEMBER_CHANNELS if self._client.member else _GUEST_CHANNELS):

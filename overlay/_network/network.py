@@ -63,7 +63,7 @@ class PeerNetwork:
         await trio.sleep(max(0.0, duration_s))
 
     async def route(self, source: str, target: str) -> Route:
-        return (await self._path(source, target)).route
+        return (await self._path(source, target)).route_from(source, target)
 
     async def _host(self, name: str) -> Host:
         async with self._opening[name]:

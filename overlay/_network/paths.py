@@ -1,12 +1,16 @@
 """Opening the UDP flow between two hosts."""
 
 import ipaddress
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 from overlay._hosting.schedule import MAX_PACKET_BYTES
+from overlay._hosting.tcp_settings import TcpSettings
 from overlay._network.host import Host
 from overlay._wire.address import Address
 from overlay._wire.connection import Refused
+from overlay._wire.frames import Message
 from probing import HostError, Route
 from probing._internal import TOKEN_BYTES
 
@@ -17,6 +21,16 @@ _MIN_MTU_BYTES = 576
 class OpenPath(NamedTuple):
     token: bytes
     route: Route
+    #: By host.
+    tcp: Mapping[str, TcpSettings]
+
+    def route_from(self, source: str, target: str) -> Route:
+        windows = (self.tcp[source].send_window_bytes, self.tcp[target].receive_window_bytes)
+        return replace(
+            self.route,
+            congestion_control=self.tcp[source].congestion_control,
+            window_bytes=min(filter(None, windows), default=None),
+        )
 
 
 async def open_path(source: Host, target: Host, listening: Address | None) -> OpenPath:
@@ -38,14 +52,19 @@ async def open_path(source: Host, target: Host, listening: Address | None) -> Op
 
     for dialler, listener, address in ways:
         with listener.blame():
-            token = (await listener.call("accept")).blob("token", TOKEN_BYTES)
+            accepted = await listener.call("accept")
+            token, tcp = (
+                accepted.blob("token", TOKEN_BYTES),
+                {listener.name: _tcp(listener, dialler, accepted)},
+            )
         reply = await dialler.try_call(
             "dial", "udp", _DIAL_S, token=token, host=address.host, port=address.port
         )
         if not isinstance(reply, Refused):
             with dialler.blame():
                 mtu_bytes = reply.integer("mtu", _MIN_MTU_BYTES, MAX_PACKET_BYTES)
-                return OpenPath(token, Route(reply.number("rtt_s", 0, _DIAL_S), mtu_bytes))
+                tcp[dialler.name] = _tcp(dialler, listener, reply)
+                return OpenPath(token, Route(reply.number("rtt_s", 0, _DIAL_S), mtu_bytes), tcp)
 
     if source.connection and target.connection:
         raise HostError(target.name, f"exchanges no UDP with {source.name}", other=source.name)
@@ -55,3 +74,10 @@ async def open_path(source: Host, target: Host, listening: Address | None) -> Op
     raise HostError(
         peer.name, f"UDP is blocked: TCP works, but nothing answers on UDP port {ways[0][2].port}"
     )
+
+
+def _tcp(host: Host, other: Host, reply: Message) -> TcpSettings:
+    """A peer says what its TCP does. This host looks at its own connection to the other end."""
+    if host.connection is None and other.connection:
+        return TcpSettings.of(other.connection._socket)
+    return TcpSettings.from_message(reply)

@@ -146,7 +146,8 @@ class Simulator:
         rtt_s = max(2 * sum(link.delay_s for link in links), _MIN_RTT_S)
         if first_time:
             self._now_s += rtt_s
-        return Route(rtt_s, min((link.mtu_bytes for link in links), default=_DEFAULT_MTU_BYTES))
+        mtu_bytes = min((link.mtu_bytes for link in links), default=_DEFAULT_MTU_BYTES)
+        return Route(rtt_s, mtu_bytes, congestion_control=self._congestion_controls.get(source, "cubic"))
 
     def _edges(self, source: str, target: str) -> list[Edge]:
         try:

@@ -31,9 +31,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def add_by(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--by",
-        choices=["available", "capacity"],
-        default="available",
-        help="what to go by (default: available)",
+        choices=["throughput", "available", "capacity"],
+        default="throughput",
+        help="what to go by (default: throughput, which is what TCP gets)",
     )
 
 

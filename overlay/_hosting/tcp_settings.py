@@ -1,0 +1,61 @@
+"""What a host's own TCP will do: its congestion control, and how much its buffers let it keep in flight."""
+
+import contextlib
+import functools
+import re
+import socket
+from dataclasses import dataclass
+from pathlib import Path
+
+import trio
+
+from overlay._wire.frames import Message
+
+#: Linux counts its own bookkeeping against a buffer's limit. These parts of each are left for data.
+_SEND_PART, _RECEIVE_PART = 0.75, 0.5
+_NAME_BYTES = 16  # TCP_CA_NAME_MAX
+_LEAST_WINDOW_BYTES, _MOST_WINDOW_BYTES = 2048, 1 << 30  # RFC 7323 allows no more
+
+
+@dataclass(frozen=True)
+class TcpSettings:
+    """None is "unknown", as it is for a peer of the first release and on systems other than Linux."""
+
+    congestion_control: str | None = None
+    send_window_bytes: int | None = None
+    receive_window_bytes: int | None = None
+
+    @classmethod
+    def of(cls, sock: trio.socket.SocketType) -> "TcpSettings":
+        """From a connection and not from the system's default, which a route to that peer may override."""
+        name = None
+        with contextlib.suppress(OSError, AttributeError):
+            name = sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, _NAME_BYTES).rstrip(b"\0")
+        return cls(
+            name.decode("ascii", "replace") if name else None,
+            _window_bytes("tcp_wmem", _SEND_PART),
+            _window_bytes("tcp_rmem", _RECEIVE_PART),
+        )
+
+    def to_fields(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+    @classmethod
+    def from_message(cls, reply: Message) -> "TcpSettings":
+        name = reply.text("congestion_control", default="")
+        send, receive = (
+            reply.integer(key, _LEAST_WINDOW_BYTES, _MOST_WINDOW_BYTES) if key in reply else None
+            for key in ("send_window_bytes", "receive_window_bytes")
+        )
+        return cls(
+            name if re.fullmatch(rf"[\w-]{{1,{_NAME_BYTES}}}", name, re.ASCII) else None, send, receive
+        )
+
+
+@functools.cache
+def _window_bytes(setting: str, part: float) -> int | None:
+    try:
+        limit_bytes = int(Path("/proc/sys/net/ipv4", setting).read_text().split()[2])
+    except (OSError, ValueError, IndexError):
+        return None
+    return min(max(int(part * limit_bytes), _LEAST_WINDOW_BYTES), _MOST_WINDOW_BYTES)
