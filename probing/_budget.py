@@ -9,6 +9,7 @@ import numpy.ma  # or the first median would import it, and hold the event loop 
 
 from _tightlink.errors import TightlinkError, UsageError
 from probing._network import Arrivals, Network, Route, Train
+from probing._stalls import StallTally
 
 
 class BudgetError(TightlinkError):
@@ -43,6 +44,7 @@ class Meter:
         self.budget = budget
         self.spent_bytes = 0
         self.rounds = 0
+        self.stalls = StallTally()
         self._network = network
         self._started_s = network.now()
         self._rtt_s = 0.0
@@ -96,6 +98,7 @@ class Meter:
         self.thinking_s = max(self.thinking_s, started_s - self._idle_since_s)
         results = await self._network.probe(trains)
         self._idle_since_s = self.now()
+        self.stalls.add(results, self.now() - started_s)
         passing_s = max(_sending_s(trains), *map(_passing_s, results))
         self._overheads_s.append(max(0.0, self.now() - started_s - passing_s))
         return results

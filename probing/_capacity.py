@@ -15,6 +15,7 @@ from probing._budget import Meter
 from probing._delivery import Delivery, UnusableRound, deliver, steady_rate
 from probing._gaps import gap_rates, strongest_mode, two_sizes
 from probing._network import MAX_ROUND_PACKETS, Floats, Network, Train
+from probing._stalls import UNSTEADY
 
 #: Until a path has shown its rate, the time budget is planned for one as slow as this.
 SLOWEST_BPS = 1e6
@@ -29,6 +30,10 @@ _ENOUGH_GAPS, _ENOUGH_S = 40, 0.004
 _LONGEST_S = 0.06
 #: A long burst has this many runs of one size, each long enough to have a rate of its own.
 _RUNS = 8
+#: A burst that stalls spoilt is sent again, this often in all, while the budget holds so many more like it.
+_MOST_REPEATS, _SPARE_BURSTS = 2, 6
+#: A stall of the receiver is left out, unless it took more than this part of a burst.
+_MOST_LEFT_OUT = 0.5
 
 
 @dataclass(frozen=True)
@@ -70,7 +75,7 @@ async def measure_capacity(
     spare_s = meter.left_s - meter.overhead_s
     size_bytes = min(_FIRST_PACKETS * mtu_bytes, meter.left_bytes / 3, spare_s / 3 * SLOWEST_BPS / 8)
     best = Capacity(None, failure="the budget is too small for any probe")
-    passed_bytes = failures = 0
+    passed_bytes = failures = repeats = 0
     started_s = meter.now()
     while failures < 2:
         train = _burst(source, target, size_bytes, mtu_bytes, meter.budget.rate_bps)
@@ -82,6 +87,16 @@ async def measure_capacity(
         except UnusableRound as error:
             failures += 1
             best = best if best.rate_bps else Capacity(None, failure=str(error))
+            continue
+        if (
+            repeats < _MOST_REPEATS
+            and _spoilt(delivery)
+            and meter.left_bytes > _SPARE_BURSTS * train.total_bytes
+        ):
+            repeats += 1
+            allowed_bytes += train.total_bytes
+            passed_bytes += train.total_bytes
+            best = best if best.rate_bps else read_burst(delivery).capacity
             continue
         reading = read_burst(delivery)
         best = _merge(best, reading.capacity, passed_bytes - waited_s * reading.capacity.burst_bps / 8)
@@ -104,6 +119,13 @@ async def measure_capacity(
         if done or best.held or meter.rounds >= 12 or delivery.arrivals.host_drops:
             break
     return best
+
+
+def _spoilt(delivery: Delivery) -> bool:
+    """A sender's pause cuts a burst in two, and may let a bucket refill in between."""
+    stalls = delivery.stalls
+    paused = stalls.sender_s[1:].sum() > UNSTEADY * delivery.arrived_s[-1]
+    return bool(paused or stalls.receiver_s.sum() > _MOST_LEFT_OUT * delivery.arrived_s[-1])
 
 
 def _next_size(last: _Reading, best: Capacity, sent_bytes: int, spare_bytes: float, mtu_bytes: int) -> float:
@@ -142,6 +164,7 @@ def _merge(best: Capacity, new: Capacity, unpaid_bytes: float) -> Capacity:
 
 
 def read_burst(delivery: Delivery) -> _Reading:
+    delivery = delivery.without_stalls()
     arrived_s, size_bytes = delivery.arrived_s, delivery.size_bytes
     bits = 8 * np.cumsum(size_bytes, dtype=np.float64)
     knee = _knee(arrived_s, bits)

@@ -1,12 +1,13 @@
 """The packets of a train that arrived, checked and put in a form that estimators can trust."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from _tightlink.errors import TightlinkError
 from probing._budget import Meter
-from probing._network import Arrivals, Floats, Ints, Train
+from probing._network import Arrivals, Bools, Floats, Ints, Train
+from probing._stalls import Stalls, find_stalls
 
 
 class UnusableRound(TightlinkError):
@@ -22,6 +23,24 @@ class Delivery:
     sent_s: Floats
     arrived_s: Floats  # never decreases
     size_bytes: Ints
+    stalls: Stalls  # of the whole train
+
+    @property
+    def sound(self) -> Bools:
+        """For each step from one packet to the next, whether both were timed truly."""
+        timed = ~self.stalls.mistimed[self.index]
+        return timed[:-1] & timed[1:]
+
+    def without_stalls(self) -> "Delivery":
+        """For reading the rate of an even train: each gap that a stall touched is as the last good one was."""
+        good = np.flatnonzero(self.sound & ~self.stalls.off_pace[self.index[1:]])
+        if len(good) in (0, len(self.index) - 1):
+            return self
+        nearest = good[np.maximum(np.searchsorted(good, np.arange(len(self.index) - 1), "right") - 1, 0)]
+        sent_s, arrived_s = (
+            np.append(0.0, np.cumsum(np.diff(times_s)[nearest])) for times_s in (self.sent_s, self.arrived_s)
+        )
+        return replace(self, sent_s=sent_s, arrived_s=arrived_s) if arrived_s[-1] > 0 else self
 
     @property
     def queued_s(self) -> Floats:
@@ -48,9 +67,10 @@ def read_delivery(arrivals: Arrivals, round_s: float) -> Delivery:
     index = np.flatnonzero(~np.isnan(arrivals.arrived_s))
     if len(index) < 3:
         raise UnusableRound("almost no probe arrived")
+    (stalls,) = find_stalls([arrivals])
     with np.errstate(all="ignore"):
         sent_s = arrivals.sent_s[index] - arrivals.sent_s[index[0]]
-        arrived_s = arrivals.arrived_s[index] - arrivals.arrived_s[index].min()
+        arrived_s = stalls.arrived_s[index] - stalls.arrived_s[index].min()
         # The slack is for the clocks of three hosts. Every comparison with NaN fails, as it should.
         longest_s = 1.1 * round_s + 0.02
         possible = (
@@ -60,7 +80,7 @@ def read_delivery(arrivals: Arrivals, round_s: float) -> Delivery:
     in_order_s = np.minimum.accumulate(arrived_s[::-1])[::-1]
     if not possible or np.mean(in_order_s < arrived_s - 0.001) > 0.5:
         raise UnusableRound("the hosts reported impossible timestamps")
-    return Delivery(arrivals, index, sent_s, in_order_s, arrivals.train.size_bytes[index])
+    return Delivery(arrivals, index, sent_s, in_order_s, arrivals.train.size_bytes[index], stalls)
 
 
 def steady_rate(arrived_s: Floats, bits: Floats) -> float:

@@ -3,6 +3,13 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
+#: Every warning about hosts that stalled has these words, so that a saved topology can be asked for them too.
+STALLED = " stalled for "
+
+
+def is_stall_warning(warning: str) -> bool:
+    return STALLED in warning
+
 
 @dataclass(frozen=True, kw_only=True)
 class PathEstimate:

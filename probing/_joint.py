@@ -5,13 +5,15 @@ packets, and shows by its delay whether it sits behind a first-in-first-out queu
 Every figure here comes from one sender's and one receiver's clock, as differences, so offsets cancel.
 """
 
+import math
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from probing._joint_rates import FlowRate
-from probing._network import MAX_ROUND_PACKETS, MIN_PACKET_BYTES, Arrivals, Floats, Ints, Route, Train
+from probing._network import MAX_ROUND_PACKETS, MIN_PACKET_BYTES, Arrivals, Bools, Floats, Ints, Route, Train
+from probing._stalls import LINK_STALL_DOUBT, Stalls, find_stalls
 
 Flow = tuple[str, str]
 
@@ -19,8 +21,6 @@ Flow = tuple[str, str]
 _LEAD_S = 0.006
 #: When a sentinel sends, as parts of the lead and of the load. Ten packets, so that a dozen sentinels are no load.
 _BEFORE, _DURING = np.linspace(0, 0.75, 4), np.linspace(0.62, 0.87, 6)
-#: A sender that falls this far behind at once has stalled. Pacing by sleep alone is out by less.
-_STALL_S = 0.00048
 #: After each stall the queues settle anew, by about one packet's time at the usual rates.
 _SETTLE_S = 0.0003
 #: A delay above this is a standing queue, and not a few packets of cross traffic.
@@ -29,6 +29,10 @@ _STANDING_S = 0.0015
 _FEWEST_PACKETS = 24
 #: The head of a load is left out of rates: small token buckets empty and late senders join during it.
 _HEAD = 0.12
+#: A run of fewer packets has no two ends to compare.
+_SHORTEST_RUN = 4
+#: The error of a rate when stalls touched all of a load. It is in proportion to the part that they touched.
+_TOUCHED_BLUR = 0.04
 
 
 @dataclass(frozen=True)
@@ -86,9 +90,10 @@ def _loaded(flow: Flow, load: Load, mtu_bytes: int, start_s: float, phase: float
     return Train(*flow, offset_s, np.repeat([mtu_bytes, size_bytes], [primer, count]))
 
 
-def read(arrivals: Arrivals, load: Load) -> Reading:
+def read(arrivals: Arrivals, load: Load, stalls: Stalls | None = None) -> Reading:
     """The rate and the delay of one train from `joint_trains`. A sentinel's rates are 0."""
-    train = arrivals.train
+    train, stalls = arrivals.train, stalls or find_stalls([arrivals])[0]
+    arrivals = replace(arrivals, arrived_s=stalls.arrived_s)
     all_delay_s = arrivals.arrived_s - arrivals.sent_s
     rate_bps = load.rates_bps.get((train.source, train.target))
     if rate_bps is None:
@@ -102,8 +107,11 @@ def read(arrivals: Arrivals, load: Load) -> Reading:
     with_sentinels = (due_s >= _DURING[0] * load.duration_s) & (
         due_s <= (_DURING[-1] + 0.04) * load.duration_s
     )
-    rise_s = _rise_s(all_delay_s, delay_s[with_sentinels])
-    steady_runs = _steady_runs(late_s)
+    clean = ~stalls.touched[paced]
+    rise_s = _rise_s(
+        all_delay_s, delay_s[with_sentinels & clean if clean[with_sentinels].any() else with_sentinels]
+    )
+    steady_runs = _runs(clean)
     # Where stalls let the queues empty, each run only shows them filling to their usual level. Then all that
     # is known is that the average rate got through.
     runs = steady_runs if rise_s > _STANDING_S else []
@@ -113,8 +121,8 @@ def read(arrivals: Arrivals, load: Load) -> Reading:
     # that counts, so a packet is placed by when it left the queues.
     left_s = sent_s + delay_s - np.fmin.reduce(delay_s)
     during = (left_s >= _HEAD * sent_s[-1]) & (left_s <= sent_s[-1])
-    counted = np.flatnonzero(during if during.sum() >= 4 else np.isfinite(delay_s))
-    if len(counted) >= 4:
+    counted = np.flatnonzero(during if during.sum() >= _SHORTEST_RUN else np.isfinite(delay_s))
+    if len(counted) >= _SHORTEST_RUN:
         # Packets lost after the last that counts are losses too, if they should have been in time.
         in_time = int(np.searchsorted(sent_s, sent_s[-1] - (left_s - sent_s)[counted[-1]]))
         lost_late = np.isnan(delay_s[counted[-1] : in_time]).sum()
@@ -124,7 +132,9 @@ def read(arrivals: Arrivals, load: Load) -> Reading:
     else:
         kept = len(counted) / len(delay_s)
     unused = 1 - sum(map(len, steady_runs)) / len(late_s)
-    blur = 0.12 * unused + _SETTLE_S * max(0, len(steady_runs) - 1) / load.duration_s
+    blur = _TOUCHED_BLUR * unused + _SETTLE_S * math.sqrt(max(0, len(steady_runs) - 1)) / load.duration_s
+    blur += LINK_STALL_DOUBT * float(stalls.receiver_s[stalls.mistimed].sum()) / load.duration_s
+    kept = min(kept, 1.0) if unused else kept  # what is left over from catching up is no part of the offer
     return Reading(offered_bps, offered_bps * kept, rise_s, blur, load.duration_s, arrivals)
 
 
@@ -135,18 +145,11 @@ def primer_queue_s(arrivals: Arrivals) -> float:
     return _rise_s(delay_s, delay_s[-3:])
 
 
-def _steady_runs(late_s: Floats) -> list[Ints]:
-    """The stretches between a sender's stalls, without the packets by which it caught up after each.
-
-    A stall drains the queues and catching up fills them, and neither says anything of the network.
-    """
-    jumps_s = np.diff(late_s)
-    stalls = np.flatnonzero(jumps_s > _STALL_S + max(0.0, float(np.median(jumps_s)))) + 1
-    runs = []
-    for run in np.split(np.arange(len(late_s)), stalls):
-        run = run[np.argmax(late_s[run] <= late_s[run].min() + _STALL_S / 2) :]
-        runs += [run] if len(run) >= 4 else []
-    return runs
+def _runs(clean: Bools) -> list[Ints]:
+    """The stretches between stalls. A stall drains the queues and catching up fills them, whatever the network."""
+    packets = np.flatnonzero(clean)
+    runs = np.split(packets, np.flatnonzero(np.diff(packets) > 1) + 1)
+    return [run for run in runs if len(run) >= _SHORTEST_RUN]
 
 
 def _rise_s(all_s: Floats, loaded_s: Floats) -> float:
@@ -161,7 +164,7 @@ def _growth(time_s: Floats, delay_s: Floats, runs: list[Ints]) -> float:
     A queue is a random walk, whose drift is best told from its two ends. Medians guard those from jitter.
     """
     gained_s = span_s = 0.0
-    for run in [run for run in runs if len(run) >= 4] or [np.flatnonzero(np.isfinite(delay_s))]:
+    for run in [run for run in runs if len(run) >= _SHORTEST_RUN] or [np.flatnonzero(np.isfinite(delay_s))]:
         ends = max(2, len(run) // 8)
         first, last = run[:ends], run[-ends:]
         gained_s += float(np.median(delay_s[last]) - np.median(delay_s[first]))

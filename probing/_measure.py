@@ -41,4 +41,11 @@ async def measure_path(
         estimate = await METHODS[method](network, source, target, meter)
     except BudgetError as error:
         estimate = PathEstimate(method=method, warnings=(f"could not tell, because {error}",))
-    return replace(estimate, rtt_s=route.rtt_s, probe_bytes=meter.spent_bytes, elapsed_s=meter.elapsed_s)
+    warnings = tuple(meter.stalls.warnings(estimate.warnings))
+    return replace(
+        estimate,
+        warnings=warnings,
+        rtt_s=route.rtt_s,
+        probe_bytes=meter.spent_bytes,
+        elapsed_s=meter.elapsed_s,
+    )

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
 
 #: The smallest probe, at the IP layer: IPv6 (40), UDP (8) and our own header (16).
 MIN_PACKET_BYTES = 64
@@ -66,7 +67,7 @@ class Arrivals:
     host_drops: int = 0
     #: False when a host lacks kernel timestamps or a pacing process, so that single gaps mean little.
     precise: bool = True
-    #: How long after its time the first packet left. 0 if the sender was free to start when it could.
+    #: How long after its time the sender began the round. 0 if it was free to start when it could.
     late_s: float = 0.0
     #: The share of its time that the receiving host knows that it has lately lost to stalls.
     receiver_stalled: float = 0.0

@@ -231,6 +231,7 @@ class Agent:
             "arrived_s": [pack_times(channel.arrivals(round_, count)) for channel, count, _ in flows],
             "drops": max(channel.new_drops() for channel, _, _ in flows),
             "precise": all(channel.port.precise for channel, _, _ in flows),
+            "stalled": max(channel.port.wakeups.stalled for channel, _, _ in flows),
         }
 
     def _channel(self, token: bytes) -> Channel:

@@ -125,11 +125,12 @@ class PeerNetwork:
         senders = [self._hosts[name] for name in round_.schedules]
         lead_s = max(host.rtt_s for host in senders) / 2 + _LEAD_PER_SENDER_S * len(senders) + self._late_s
         start_s = time.monotonic() + min(lead_s, MAX_LEAD_S)
+        in_step = len(senders) > 1 or round_.catch_up
         late_s = []
 
         async def send(host: Host) -> Host | None:
             fields = round_.schedules[host.name].to_fields()
-            if len(senders) > 1:
+            if in_step:
                 fields["start_s"] = start_s + host.clock_offset_s
             reply = await host.try_call(
                 "send", "turn", round_.duration_s + lead_s, round=self._round, **fields
@@ -138,10 +139,14 @@ class PeerNetwork:
                 return host
             with host.blame():
                 late_s.append(round_.take_sent(host.name, reply) - host.clock_offset_s - start_s)
+            if in_step:
+                round_.late_s[host.name] = max(0.0, late_s[-1])
             return None
 
         busy = next(filter(None, await gather(send, senders)), None)
-        if len(late_s) > 1:  # busy hosts need more notice; the cap keeps one liar from slowing all the rest
+        if (
+            in_step and late_s
+        ):  # busy hosts need more notice; the cap keeps one liar from slowing all the rest
             self._late_s = min(max(0.8 * self._late_s + max(late_s), 0.0), 0.1)
         return busy
 

@@ -43,6 +43,10 @@ class Round:
         self._arrived_s = np.full(len(self._flow), np.nan)
         self._drops: dict[tuple[str, str], int] = {}
         self._imprecise: set[str] = set()
+        self._stalled: dict[str, float] = {}
+        #: How late each sender began, where it was given a time to begin.
+        self.late_s: dict[str, float] = {}
+        self.catch_up = any(train.catch_up for train in trains)
         self.duration_s = float(self._offset_s.max())
         self.schedules = {
             source: self._schedule(source) for source in dict.fromkeys(s for s, _ in self._flows)
@@ -102,6 +106,7 @@ class Round:
             self._arrived_s[packets] = unpack_times(blob, len(packets))
         arrived_s = self._arrived_s[self._packets(numbers)]
         self._check(arrived_s[~np.isnan(arrived_s)])
+        self._stalled[target] = reply.number("stalled", 0, 1, default=0.0)
         self._note("collect", target, reply)
 
     def _check(self, times_s: Floats) -> None:
@@ -129,6 +134,8 @@ class Round:
                 host_drops=self._drops.get(("send", train.source), 0)
                 + self._drops.get(("collect", train.target), 0),
                 precise=not self._imprecise & {train.source, train.target},
+                late_s=self.late_s.get(train.source, 0.0),
+                receiver_stalled=self._stalled.get(train.target, 0.0),
             )
             for train, end in zip(self._trains, ends, strict=True)
         ]

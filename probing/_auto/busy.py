@@ -47,10 +47,11 @@ def read_round(delivery: Delivery, phases: Ints, skip: int, known_ceiling_s: flo
     """The first `skip` packets to arrive are left out of the busy periods."""
     phase, queued_s, sent_s = phases[delivery.index], delivery.queued_s, delivery.sent_s
     loaded = (phase == Phase.BUILD) | (phase == Phase.HOLD)
-    passed_bps = _passed_bps(delivery, phase)
-    if loaded.sum() < 4:
+    timed = ~delivery.stalls.mistimed[delivery.index]
+    passed_bps = _passed_bps(delivery.without_stalls(), phase)
+    if (loaded & timed).sum() < 4:
         return Round(None, passed_bps, None, 0, 0.0)
-    peak_s = float(np.quantile(queued_s[loaded], 0.9))
+    peak_s = float(np.quantile(queued_s[loaded & timed], 0.9))
     ceiling_s = _ceiling_s(delivery) or known_ceiling_s
     if not _built_a_queue(delivery, phase, peak_s):
         return Round(None, passed_bps, ceiling_s, int(delivery.size_bytes.sum()), float(sent_s[-1]))
@@ -59,6 +60,7 @@ def read_round(delivery: Delivery, phases: Ints, skip: int, known_ceiling_s: flo
     used, rise_s = _busy_steps(queued_s, time_s, phase, _FLOOR * peak_s)
     used[:skip] = False
     first_busy = int(np.argmax(used))
+    used &= delivery.sound
     if ceiling_s:
         used &= queued_s[:-1] < _CEILING * ceiling_s
     if delivery.arrivals.host_drops:

@@ -163,6 +163,7 @@ class Search:
         spare_s = (
             meter.left_s - 1.25 * meter.overhead_s - 2 * meter.thinking_s - _RESERVE * meter.budget.time_s
         )
+        spare_s *= 1 - meter.stalls.share(self.source)  # a sender delays the rest of a train after each stall
         share = _SHARES[min(len(self.rounds), len(_SHARES) - 1)]
         # With a long round trip or a slow link, waiting for more rounds costs more than a poor guess.
         room_bytes = min(meter.left_bytes, spare_s * self.guess_bps / 8)

@@ -12,11 +12,15 @@ from probing._capacity import LARGEST_BUCKET_BYTES, measure_capacity
 from probing._estimate import PathEstimate
 from probing._gaps import lowest_mode
 from probing._network import Network
+from probing._stalls import LINK_STALL_DOUBT
 
 #: Of the bytes, for the bursts. They tell nothing of the available bandwidth.
 _CAPACITY_SHARE = 0.1
 #: How much wider the interval is without kernel timestamps, whose errors need not average out.
 _IMPRECISE = 1.5
+#: A sender's stalls cut busy periods short, and the bias at their ends grows: to about this part of the cross
+#: traffic, times the share of time lost (Table I on the simulator).
+_PAUSE_DOUBT = 0.05
 
 
 async def auto(network: Network, source: str, target: str, meter: Meter) -> PathEstimate:
@@ -62,6 +66,7 @@ def _from_fit(search: Search, fit: Fit) -> PathEstimate:
     # its tokens pass for bandwidth. An idle path shows no scatter, and has no such doubt.
     if search.bucket_bytes > 8 * search.mtu_bytes and margin_bps > 0.0075 * available_bps:
         margin_bps += min(8 * search.bucket_bytes / fit.observed_s, 2 * margin_bps)
+    margin_bps += _stall_doubt_bps(search, fit)
     estimate = PathEstimate(
         method="auto",
         available_bps=available_bps,
@@ -86,6 +91,14 @@ def _from_fit(search: Search, fit: Fit) -> PathEstimate:
         bound = format_rate(search.capacity.burst_bps, lower_bound=True)
         return replace(estimate, warnings=(f"the narrow link's capacity is unsure: it is {bound}",))
     return estimate
+
+
+def _stall_doubt_bps(search: Search, fit: Fit) -> float:
+    stopped_s = sum(each.stalls.receiver_s[each.stalls.mistimed].sum() for each in search.deliveries)
+    stopped = float(stopped_s) / sum(float(each.arrived_s[-1]) for each in search.deliveries)
+    cross_bps = max(0.0, fit.capacity_bps - fit.available_bps)
+    paused = search.meter.stalls.share(search.source)
+    return LINK_STALL_DOUBT * stopped * fit.capacity_bps + _PAUSE_DOUBT * paused * cross_bps
 
 
 def _narrow_link(search: Search, fit: Fit) -> tuple[float, bool]:

@@ -44,7 +44,8 @@ async def measure_segment(
         found = await _measure(meter, Ends(source, target, last), first, mtu_bytes)
     except BudgetError as error:
         found = SegmentEstimate(warnings=(str(error),))
-    return replace(found, probe_bytes=meter.spent_bytes, elapsed_s=meter.elapsed_s)
+    warnings = tuple(meter.stalls.warnings(found.warnings))
+    return replace(found, warnings=warnings, probe_bytes=meter.spent_bytes, elapsed_s=meter.elapsed_s)
 
 
 async def _measure(meter: Meter, ends: Ends, first: int, mtu_bytes: int) -> SegmentEstimate:

@@ -6,6 +6,7 @@ import numpy as np
 
 from probing._budget import BudgetError, Meter
 from probing._network import MAX_ROUND_PACKETS, MAX_ROUND_S, MIN_PACKET_BYTES, Floats, Ints, Train
+from probing._stalls import find_stalls
 
 _ORDER_STEP_S = 1e-9  # fixes the order of a burst to two targets
 _MAX_PACED_DIMENSION = 8  # a higher one could widen the gap by an eighth at most
@@ -126,8 +127,16 @@ async def send(
         for target, mine in groups
     ]
     times_s = np.empty((2, len(sizes)))
-    for (_, mine), result in zip(groups, await meter.probe(trains), strict=True):
-        times_s[:, mine] = result.sent_s, result.arrived_s
+    results = await meter.probe(trains)
+    paused = np.zeros(len(sizes), dtype=bool)
+    for (_, mine), result, stalls in zip(groups, results, find_stalls(results), strict=True):
+        times_s[:, mine] = result.sent_s, np.where(stalls.mistimed, np.nan, result.arrived_s)
+        paused[mine] = stalls.sender_s > 0
+    # A sender's stall inside a probe lets queues drain and buckets refill, so its markers count as lost.
+    probe = np.repeat(np.arange(repeats * len(shapes)), np.tile(lengths, repeats))
+    broken = np.isin(probe, probe[paused & (np.diff(probe, prepend=-1) == 0)])
+    if not broken.all():
+        times_s[1, broken] = np.nan
     sent_s, arrived_s = times_s.reshape(2, repeats, -1)
     return [
         Markers(sent_s[:, [first]], sent_s[:, first + layout[2]], arrived_s[:, first + layout[2]])

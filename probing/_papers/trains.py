@@ -11,6 +11,7 @@ from probing._capacity import measure_capacity
 from probing._delivery import UnusableRound, read_delivery
 from probing._estimate import PathEstimate
 from probing._network import MAX_ROUND_PACKETS, MAX_ROUND_S, Arrivals, Floats, Network, Train
+from probing._stalls import find_stalls
 
 _HEAVY_LOSS = 0.1  # pathload's mark of a train that overloaded the path
 _STALL = 0.05  # of a train's length: half of IGI's tolerance
@@ -25,6 +26,8 @@ class Timed:
 
     sent_s: Floats
     arrived_s: Floats
+    #: How long a host stood still during it.
+    stall_s: float = 0.0
 
     @property
     def overloaded(self) -> bool:
@@ -32,9 +35,8 @@ class Timed:
 
     @property
     def stalled(self) -> bool:
-        """Whether the sender paused, which lets the queue drain and hides an overload."""
-        gaps_s = np.diff(self.sent_s)
-        return bool(gaps_s.max() - np.median(gaps_s) > _STALL * gaps_s.sum())
+        """Whether a host paused for long enough to let the queue drain, or to pass for an overload."""
+        return self.stall_s > _STALL * float(np.ptp(self.sent_s))
 
     def gaps_s(self) -> tuple[Floats, Floats]:
         """Input and output gaps, without those next to a packet that was lost or overtaken."""
@@ -94,10 +96,16 @@ class Prober:
         (result,) = await meter.probe([train])
         _check(result, meter.now() - started_s)
         await meter.sleep(rest_s)
-        sent_s, arrived_s = (
-            times.reshape(offset_s.shape)[:, lead:] for times in (result.sent_s, result.arrived_s)
+        (stalls,) = find_stalls([result])
+        sent_s, arrived_s, lost_s = (
+            times.reshape(offset_s.shape)[:, lead:]
+            for times in (
+                result.sent_s,
+                stalls.arrived_s,
+                stalls.sender_s + stalls.receiver_s * stalls.mistimed,
+            )
         )
-        return [Timed(*row) for row in zip(sent_s, arrived_s, strict=True)]
+        return [Timed(*row) for row in zip(sent_s, arrived_s, lost_s[:, 1:].sum(axis=1), strict=True)]
 
     async def send_all(self, rate_bps: float, count: int, size_bytes: int, trains: int) -> list[Timed]:
         """As `send`, in as many rounds as it takes."""

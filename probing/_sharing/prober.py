@@ -4,13 +4,12 @@ import math
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 
-import trio
-
 from _tightlink.tasks import open_nursery
 from probing._budget import Budget, Meter
 from probing._errors import HostError
-from probing._joint import Load, Reading, joint_trains, read
+from probing._joint import Load, Reading
 from probing._joint_rates import PACKET_BITS
+from probing._loads import send_load
 from probing._network import Network, Route
 from probing._records import Flow
 
@@ -24,8 +23,6 @@ SMALL_BUCKET_BYTES = 9_000
 #: These add up to 4 Mb/s over the shortest load.
 MOST_SENTINELS = 24
 _JITTER_S = 0.0005
-#: Stalls that blur a rate by more than cross traffic does are worth another round.
-_WORST_BLUR = 0.06
 #: A round for the sake of a slow flow is cut short at this size, when fast ones are loaded with it.
 _MOST_BYTES = 750_000
 
@@ -80,15 +77,7 @@ class Prober:
         return readings
 
     async def _round(self, load: Load) -> Readings:
-        """It is sent again, once, if a host and not the network spoilt it."""
-        trains = joint_trains(load, self.routes)
-        readings: Readings = {}
-        for _ in range(2):
-            for arrivals in await self.meter.probe(trains):
-                await trio.lowlevel.checkpoint()
-                readings[arrivals.train.source, arrivals.train.target] = read(arrivals, load)
-            if not any(_spoilt(readings[flow], rate_bps) for flow, rate_bps in load.rates_bps.items()):
-                break
+        readings = await send_load(self.meter, load, self.routes)
         for source, target in load.rates_bps:
             if readings[source, target].delivered_bps == 0:
                 raise HostError(source, f"no probes get through from {source} to {target}", target)
@@ -101,11 +90,3 @@ def offered_bps(readings: Readings, flows: Iterable[Flow]) -> float:
 
 def delivered_bps(readings: Readings, flows: Iterable[Flow]) -> float:
     return sum(readings[flow].delivered_bps for flow in flows)
-
-
-def _spoilt(reading: Reading, planned_bps: float) -> bool:
-    # Stalls can also thin a load until it fills nothing. A sender that is merely slow would be as slow again.
-    thinned = reading.offered_bps < 0.92 * planned_bps and reading.blur > _WORST_BLUR / 4
-    return (
-        thinned or reading.blur > _WORST_BLUR or reading.arrivals.host_drops > 0 or reading.delivered_bps == 0
-    )

@@ -57,13 +57,13 @@ def stall_sending(
     order = np.argsort(due_s, kind="stable")
     sent_s = due_s[order]
     if catch_up:
-        work_s = size_bytes[order] * (8 / clock.max_rate_bps)
+        work_s = size_bytes[order].astype(np.float64) * (8 / clock.max_rate_bps)
         sent_s = finish_times(stalls.resume(sent_s), work_s) - work_s
     else:
         done_s = float(sent_s[0])
         while pending := stalls.between(done_s, float(sent_s[-1]) + 1e-9):
             start_s, done_s = pending[0]
-            first = np.searchsorted(sent_s, start_s)
+            first = int(np.searchsorted(sent_s, start_s))
             sent_s[first:] += max(0.0, done_s - sent_s[min(first, len(sent_s) - 1)])
     held_s = stalls.resume(sent_s + _SEND_CALL_S) - _SEND_CALL_S
     in_hand = np.append(sent_s[1:] >= held_s[:-1], True)
@@ -72,13 +72,19 @@ def stall_sending(
     return times_s[0], times_s[1]
 
 
-def stamp_times(clock: HostClock, arrived_s: Floats, rng: np.random.Generator) -> Floats:
+def stamp_times(
+    clock: HostClock, stalls: StallTimeline | None, arrived_s: Floats, rng: np.random.Generator
+) -> Floats:
     """When the receiver notices packets. NaN stays NaN."""
-    if not clock.moderation_s:
+    if not clock.moderation_s and not stalls:
         return arrived_s
     order = np.argsort(arrived_s, kind="stable")
-    phase = rng.random()
-    interrupt_s = (np.ceil(arrived_s[order] / clock.moderation_s - phase) + phase) * clock.moderation_s
+    noticed_s = arrived_s[order]
+    if clock.moderation_s:
+        phase = rng.random()
+        noticed_s = (np.ceil(noticed_s / clock.moderation_s - phase) + phase) * clock.moderation_s
     stamped_s = np.empty_like(arrived_s)
-    stamped_s[order] = finish_times(interrupt_s, np.full(len(order), _BATCH_STEP_S))
+    stamped_s[order] = finish_times(
+        stalls.resume(noticed_s) if stalls else noticed_s, np.full(len(order), _BATCH_STEP_S)
+    )
     return stamped_s

@@ -106,11 +106,9 @@ class Simulator:
         sent, left, starts_s = self._send(trains, start_s, in_step)
         arrived = self._carry(trains, left)
         for target, members in _group(train.target for train in trains).items():
-            times_s = stamp_times(
-                self._clock(target), np.concatenate([arrived[i] for i in members]), self._rng
-            )
-            stalls = self._host_stalls(target)
-            _share_out(stalls.resume(times_s) if stalls else times_s, members, trains, arrived)
+            times_s = np.concatenate([arrived[i] for i in members])
+            times_s = stamp_times(self._clock(target), self._host_stalls(target), times_s, self._rng)
+            _share_out(times_s, members, trains, arrived)
         last_sent_s = float(np.concatenate(sent).max(initial=start_s))
         self._now_s = float(np.fmax.reduce(np.concatenate(arrived), initial=last_sent_s + rtt_s / 2))
         self.rounds += 1

@@ -215,4 +215,4 @@ async def wait_for_trains(due: list[tuple[Channel, int]], round_: int, quiet_s: 
         last_s = max(began_s, *(channel.last_arrival_s for channel, _ in due))
         if emptied and now_s > last_s + quiet_s + max(channel.patience_s(round_) for channel in pending):
             return
-        await trio.sleep(_POLL_S if emptied else 0)
+        await pending[0].port.wakeups.sleep(_POLL_S if emptied else 0)

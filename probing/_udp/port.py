@@ -12,6 +12,7 @@ from probing._udp import options
 from probing._udp.clock import SteadyClock
 from probing._udp.header import PROBE, Header, parse_header
 from probing._udp.reader import BATCH, Datagram, SocketAddress, make_reader
+from probing._udp.wakeups import Wakeups
 
 #: With kernel timestamps there is no haste, and a reader that wakes for every packet disturbs the pacing. So
 #: it rests during a train, for as long as a quarter of the buffer lasts at 1 Gb/s, where full packets (of
@@ -38,6 +39,7 @@ class Port:
             raise
         self.overhead_bytes = options.overhead_bytes(family)
         self.recipients: dict[bytes, Recipient] = {}
+        self.wakeups = Wakeups()
         self._read = make_reader(self.socket)
         self._clock = SteadyClock()
         buffer_bytes = self.socket.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
@@ -54,7 +56,7 @@ class Port:
         while True:
             await trio.lowlevel.wait_readable(self.socket)
             if self.drain() and self._in_train:
-                await trio.sleep(self._rest_s)
+                await self.wakeups.sleep(self._rest_s)
 
     def drain(self) -> bool:
         """Hand on one batch, and say whether that emptied the socket."""

@@ -80,7 +80,8 @@ async def test_a_train_in_which_the_sender_stalled_is_no_turning_point():
         async def probe(self, trains):
             (train,) = trains
             pause_s = np.where(np.arange(len(train)) < 30, 0, 0.2 if self.rounds == 0 else 0)
-            return await super().probe([replace(train, offset_s=train.offset_s + pause_s)])
+            (result,) = await super().probe([replace(train, offset_s=train.offset_s + pause_s)])
+            return [replace(result, train=train)]
 
     meter = Meter(Stalling.chain([BUSY]), Budget())
     point = await find_turning_point(Prober(meter, "source", "target", 1500, 10e6, 10e6, 0))
