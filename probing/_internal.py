@@ -6,6 +6,7 @@ from _tightlink.lazy import lazy_names
 
 if TYPE_CHECKING:
     from probing._bursts import Burst, send_bursts
+    from probing._estimate import is_stall_warning
     from probing._joint_rates import FlowRate, available_bps, cross_noise
     from probing._link import (
         CODEL_INTERVAL_S,
@@ -49,6 +50,7 @@ if TYPE_CHECKING:
     from probing._sharing.search import Search
     from probing._sharing.transfers import most_bps, rivals, steady, transfer_path
     from probing._sim.traffic import TrafficSource
+    from probing._stalls import UNSTEADY
     from probing._udp import pace
     from probing._udp.channel import Channel, DiallingChannel, ListeningChannel, wait_for_trains
     from probing._udp.header import PROBE, TOKEN_BYTES, Header
@@ -56,11 +58,13 @@ if TYPE_CHECKING:
     from probing._udp.pacer import Pacer
     from probing._udp.port import Port
     from probing._udp.reader import SocketAddress
+    from probing._udp.wakeups import cores_stalled
 else:
     __getattr__, __dir__ = lazy_names(
         __name__,
         {
             "probing._bursts": ["Burst", "send_bursts"],
+            "probing._estimate": ["is_stall_warning"],
             "probing._joint_rates": ["FlowRate", "available_bps", "cross_noise"],
             "probing._link": [
                 "CODEL_INTERVAL_S",
@@ -104,6 +108,7 @@ else:
             "probing._sharing.search": ["Search"],
             "probing._sharing.transfers": ["most_bps", "rivals", "steady", "transfer_path"],
             "probing._sim.traffic": ["TrafficSource"],
+            "probing._stalls": ["UNSTEADY"],
             "probing._udp": ["pace"],
             "probing._udp.channel": ["Channel", "DiallingChannel", "ListeningChannel", "wait_for_trains"],
             "probing._udp.header": ["Header", "PROBE", "TOKEN_BYTES"],
@@ -111,5 +116,6 @@ else:
             "probing._udp.pacer": ["Pacer"],
             "probing._udp.port": ["Port"],
             "probing._udp.reader": ["SocketAddress"],
+            "probing._udp.wakeups": ["cores_stalled"],
         },
     )

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 
 from _tightlink.text import format_rate, printable
-from probing._internal import By, Flow, Path
+from probing._internal import By, Flow, Path, is_stall_warning
 from selection._sharing import Limits
 from selection._text import list_names, tcp_cause
 from selection._topology import Topology
@@ -64,6 +64,11 @@ def explain_edges(topology: Topology, edges: Iterable[Flow], by: By) -> list[str
         for path in paths
         if (cause := _cause(path, by))
     ][:_MOST_NAMED]
+
+
+def explain_doubt(topology: Topology) -> list[str]:
+    stalled = any(map(is_stall_warning, topology.warnings))
+    return ["Hosts stalled while this was measured, so a close call may be wrong."] if stalled else []
 
 
 def _room_bps(path: Path | None) -> float:

@@ -12,7 +12,7 @@ from typing import Any
 from _tightlink.errors import UsageError
 from _tightlink.text import printable
 from probing._internal import SELF, By, check_count
-from selection._reasons import explain_paths, explain_servers
+from selection._reasons import explain_doubt, explain_paths, explain_servers
 from selection._sharing import Limits
 from selection._topology import Topology
 
@@ -86,6 +86,7 @@ def pick_servers(
             [
                 *explain_servers(limits, chosen, full, lower_bound, ENOUGH, fewest=k is None),
                 *explain_paths(topology, limits, chosen, by),
+                *explain_doubt(topology),
             ]
         ),
     )

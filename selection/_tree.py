@@ -8,7 +8,7 @@ from typing import Any
 from _tightlink.errors import UsageError
 from _tightlink.text import format_rate, printable
 from probing._internal import SELF, By, Flow, check_count, check_number
-from selection._reasons import explain_edges
+from selection._reasons import explain_doubt, explain_edges
 from selection._text import Row, draw_rows, list_names
 from selection._topology import Topology
 from selection._tree_problem import Problem
@@ -82,7 +82,7 @@ def pick_tree(
     unreached = [name for name in hosts if name != source and name not in rates]
     flows_used = [limits.flows[edge] for edge in edges]
     causes = explain_edges(topology, [*(limits.flows[edge] for edge in problem.leaving[0]), *flows_used], by)
-    reason = " ".join([_reason(problem, flows_used, rates, unreached), *causes])
+    reason = " ".join([_reason(problem, flows_used, rates, unreached), *causes, *explain_doubt(topology)])
     return TreeChoice(flows_used, rates, unreached, reason)
 
 

@@ -1,6 +1,6 @@
 """The two jobs of `tightlink demo`, after Figure 1 of Harfoush et al. The truth is used only to show it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any, Literal
@@ -9,7 +9,7 @@ import trio
 
 from _tightlink.errors import PeerError
 from overlay.testbed import Scenario, Testbed, TestbedError, open_testbed, scenarios, unavailable_reason
-from probing._internal import SELF
+from probing._internal import SELF, UNSTEADY, cores_stalled, is_stall_warning
 from selection import Flow, Topology, pick_servers, pick_tree, plan_tree, survey
 
 _SAVED = "topology.json"
@@ -41,6 +41,9 @@ class Outcome:
         }
 
 
+Scene = Callable[[str], Awaitable[Outcome]]
+
+
 def choose_network(wish: str) -> tuple[str, str | None]:
     """The network to use, and if that is the simulator, why."""
     if wish == "simulated":
@@ -48,7 +51,34 @@ def choose_network(wish: str) -> tuple[str, str | None]:
     reason = unavailable_reason()
     if reason and wish == "kernel":
         raise TestbedError(f"cannot build the kernel testbed: {reason}; try --network simulated")
+    if not reason and wish == "auto":
+        reason = _unsteadiness()
     return ("simulated", reason) if reason else ("kernel", None)
+
+
+def _unsteadiness() -> str | None:
+    # The lesser of two looks, since another program may have been starting during one.
+    if (stalled := cores_stalled()) < UNSTEADY or (stalled := min(stalled, cores_stalled())) < UNSTEADY:
+        return None
+    return f"this machine loses {stalled:.0%} of its time, which is too unsteady to hold shaped links"
+
+
+async def try_on_kernel(scene: Scene) -> Outcome | str:
+    """The outcome or, if the machine has turned unsteady, why there is none to trust.
+
+    This goes by the signs that any user of a measurement has, and never by the truth.
+    """
+    try:
+        outcome = await scene("kernel")
+    except (PeerError, TestbedError):
+        if reason := _unsteadiness():
+            return reason
+        raise
+    found = outcome.found
+    # No link here is too fast for a steady machine to fill.
+    if any(map(is_stall_warning, found.warnings)) or any(path.lower_bound for path in found.paths):
+        return "this machine stalled while it was measuring, and the shaped links stall with it"
+    return _unsteadiness() or outcome
 
 
 async def download(network: str) -> Outcome:
@@ -111,6 +141,7 @@ async def _measure(network: str, scenario: Scenario, me: str, *, tree: bool) -> 
     if tree:
         last.probe_bytes += first.probe_bytes
         last.elapsed_s += first.elapsed_s
+        last.warnings = list(dict.fromkeys([*first.warnings, *last.warnings]))
     return last
 
 

@@ -9,6 +9,7 @@ from dataclasses import replace
 import pytest
 
 from selection._survey import survey
+from tightlink import _demo
 from tightlink._cli import main
 
 
@@ -55,17 +56,60 @@ def test_without_namespaces_it_says_why(capsys, monkeypatch):
     assert "the ip command is not installed" in line
 
 
-@pytest.mark.kernel
-def test_on_the_kernel(capsys):
+@pytest.fixture
+def pretend_kernel(monkeypatch):
+    """Runs the kernel's scenes on the simulator. Those whose hub is in the returned set meet stalls."""
+    measure, stalling = _demo._measure, set()
+
+    async def pretend(network, scenario, me, **options):
+        found = await measure("simulated", scenario, me, **options)
+        if network == "kernel" and me in stalling:
+            found.warnings.append("B stalled for 30% of the time")
+        return found
+
+    monkeypatch.setattr(_demo, "_measure", pretend)
+    monkeypatch.setattr(_demo, "unavailable_reason", lambda: None)
+    monkeypatch.setattr(_demo, "cores_stalled", lambda: 0.01)
+    return stalling
+
+
+def test_a_steady_machine_keeps_to_the_kernel(pretend_kernel, capsys):
+    assert main(["demo", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["network"] == "kernel"
+
+
+def test_an_unsteady_machine_gets_the_simulator(pretend_kernel, capsys, monkeypatch):
+    monkeypatch.setattr(_demo, "cores_stalled", lambda: 0.3)
+    assert main(["demo"]) == 0
+    assert "the simulator, because this machine loses 30%" in capsys.readouterr().out.splitlines()[0]
+
+
+def test_a_machine_that_turns_unsteady_midway(pretend_kernel, capsys):
+    pretend_kernel.add("A")
+    assert main(["demo"]) == 0
+    before, _, after = capsys.readouterr().out.partition("the simulator from here on")
+    assert "Download:" in before and "Overlay:" in after and "Warning" not in after
     assert main(["demo", "--json"]) == 0
     result = json.loads(capsys.readouterr().out)
+    assert result["network"] == "simulated" and "stalled" in result["reason"]
+    check(result, 0.1)
+    assert main(["demo", "--network", "kernel"]) == 0
+    assert "Warning: B stalled" in capsys.readouterr().out
+
+
+@pytest.mark.kernel
+def test_on_the_kernel_it_is_right_or_says_that_it_may_not_be(capsys):
+    assert main(["demo", "--network", "kernel", "--json"]) == 0
+    result = json.loads(capsys.readouterr().out)
     assert result["network"] == "kernel"
-    check(result, 0.4)
+    assert len(result["download"]["choice"]["flows"]) == len(result["overlay"]["choice"]["flows"]) == 2
+    if not any(result[scene]["topology"]["warnings"] for scene in ("download", "overlay")):
+        check(result, 0.4)
 
 
 @pytest.mark.kernel
 def test_ctrl_c(tmp_path):
-    argv, pipe = [sys.executable, "-m", "overlay", "demo"], subprocess.PIPE
+    argv, pipe = [sys.executable, "-m", "overlay", "demo", "--network", "kernel"], subprocess.PIPE
     with subprocess.Popen(
         argv, stdout=pipe, stderr=pipe, text=True, env={**os.environ, "TMPDIR": str(tmp_path)}
     ) as demo:

@@ -14,6 +14,7 @@ EXAMPLE = """
 tightlink demo
 tightlink demo --network simulated --json
 """
+_KERNEL = "Network: the kernel testbed. Each host is a process in a network namespace, behind shaped links."
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -21,29 +22,29 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--network",
         choices=["auto", "kernel", "simulated"],
         default="auto",
-        help="real peers in network namespaces, or the simulator (default: the kernel where it is allowed)",
+        help="real peers in network namespaces, or the simulator (default: the kernel if allowed and steady)",
     )
     options.add_json(parser)
 
 
 async def run(args: argparse.Namespace) -> int:
-    from tightlink._demo import choose_network, download, overlay
+    from tightlink._demo import choose_network, download, overlay, try_on_kernel
 
+    tell = say if args.json else print_text
     network, why = choose_network(args.network)
-    if network == "kernel":
-        banner = (
-            "Network: the kernel testbed. Each host is a process in a network namespace, behind shaped links."
-        )
-    else:
-        banner = f"Network: the simulator, because {why}."
-    if args.json:
-        say(banner)
-    else:
-        print_text(banner)
-    results = {}
-    for job in (download, overlay):
-        outcome = await job(network)
-        results[job.__name__] = outcome.to_dict()
+    tell(_KERNEL if network == "kernel" else f"Network: the simulator, because {why}.")
+    scenes = [download, overlay]
+    results: dict[str, object] = {}
+    while left := [scene for scene in scenes if scene.__name__ not in results]:
+        wary = network == "kernel" and args.network == "auto"
+        outcome = await (try_on_kernel(left[0]) if wary else left[0](network))
+        if isinstance(outcome, str):
+            network, why = "simulated", outcome
+            tell(f"Network: the simulator from here on, because {why}.")
+            if args.json:  # which names one network for all scenes
+                results.clear()
+            continue
+        results[left[0].__name__] = outcome.to_dict()
         if not args.json:
             _show(outcome)
     if args.json:
@@ -76,6 +77,8 @@ def _show(outcome: "Outcome") -> None:
             for who, choice in (("tightlink", outcome.ours), ("greedy", outcome.greedy))
         ],
     )
+    for warning in found.warnings:
+        print_text(f"\nWarning: {warning}.")
     if any(path.lower_bound for path in found.paths):  # no link here is too fast for an idle machine
         print_text(
             '\n"At least" means that this machine was too busy to fill a path, so the choice may not be the best.\n'
