@@ -5,7 +5,7 @@ import re
 import secrets
 
 from _tightlink.errors import FileError, UsageError
-from _tightlink.files import StrPath, read_text
+from _tightlink.files import StrPath, decode_text, read_text
 
 _VERSION = 1
 _SECRET_BYTES = 32
@@ -43,7 +43,7 @@ def parse_key(key: bytes | str) -> bytes:
     if not isinstance(key, bytes | str):
         raise UsageError(f"`key` takes the contents of a key file, not a {type(key).__name__}")
     try:
-        return _parse(key if isinstance(key, str) else key.decode("utf-8-sig", "replace"), "`key`")
+        return _parse(key if isinstance(key, str) else decode_text(key, "`key`"), "`key`")
     except FileError as error:
         raise UsageError(str(error)) from None
 

@@ -82,7 +82,7 @@ def test_a_plain_folder_hides_nothing(tmp_path):
     assert run(tmp_path, "import tightlink; tightlink.open_peer").returncode == 0
 
 
-@pytest.mark.parametrize("form", [bytes, bytes.decode, lambda key: b"\xef\xbb\xbf" + key.strip() + b"\r\n"])
+@pytest.mark.parametrize("form", [bytes, bytes.decode, lambda key: f"{key.decode()}\r\n".encode("utf-16")])
 async def test_a_key_from_a_secret_store_is_the_same_key(tmp_path, form):
     tightlink.generate_key(path := tmp_path / "key")
     async with (
