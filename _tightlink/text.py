@@ -18,3 +18,8 @@ def format_rate(rate_bps: float | None, *, lower_bound: bool = False) -> str:
     value = rate_bps / scale
     digits = 0 if value >= 99.95 else 1 if value >= 9.995 else 2
     return f"{'at least ' if lower_bound else ''}{value:.{digits}f} {unit}"
+
+
+def format_share(share: float) -> str:
+    """A share from 0 to 1 as a percentage with two digits, such as "0.012%"."""
+    return f"{float(f'{100 * share:.2g}'):f}".rstrip("0").rstrip(".") + "%"

@@ -34,6 +34,24 @@ class PathEstimate:
     #: What one more bulk flow would get. Given only where that is more than `available_bps`: on a link
     #: that other flows keep full, and on a fair queue.
     share_bps: float | None = None
+    #: What one new TCP connection gets once it has settled, and a 90% interval. Only `auto` gives these fields.
+    throughput_bps: float | None = None
+    throughput_low_bps: float | None = None
+    throughput_high_bps: float | None = None
+    #: The share of packets, from 0 to 1, that the path loses when it is not overloaded, and a 90% interval.
+    loss: float | None = None
+    loss_low: float | None = None
+    loss_high: float | None = None
+    #: Whether a policer sets the capacity, by dropping what exceeds it.
+    policed: bool | None = None
+    #: What that policer lets through ahead of its rate.
+    bucket_bytes: float | None = None
+    #: The longest load that was sent in one go. A policer with a bucket near this size would have been missed.
+    tried_bytes: float | None = None
+    #: The sender's, such as "cubic" or "bbr". None if it did not say, and then CUBIC is assumed.
+    congestion_control: str | None = None
+    #: The most that one connection can keep in flight, for the hosts' buffers or a policer's small bucket.
+    window_bytes: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as JSON values."""

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from _tightlink.lazy import lazy_names
 
 if TYPE_CHECKING:
+    from probing._budget import BudgetError, Meter
     from probing._bursts import Burst, send_bursts
     from probing._estimate import is_stall_warning
     from probing._joint_rates import FlowRate, available_bps, cross_noise
@@ -51,6 +52,24 @@ if TYPE_CHECKING:
     from probing._sharing.transfers import most_bps, rivals, steady, transfer_path
     from probing._sim.traffic import TrafficSource
     from probing._stalls import UNSTEADY
+    from probing._throughput.long_load import (
+        LoadPlan,
+        LongLoad,
+        Policer,
+        send_long_loads,
+        tell_policers_apart,
+    )
+    from probing._throughput.loss import LossCount
+    from probing._throughput.policer import with_overload, with_short_queue
+    from probing._throughput.rivals import FullLink, group_full_links, won_share_bps
+    from probing._throughput.tcp import with_throughput
+    from probing._throughput.trickle import (
+        packets_wanted,
+        send_trickles,
+        with_full_link,
+        with_loss,
+        with_route,
+    )
     from probing._udp import pace
     from probing._udp.channel import Channel, DiallingChannel, ListeningChannel, wait_for_trains
     from probing._udp.header import PROBE, TOKEN_BYTES, Header
@@ -63,6 +82,7 @@ else:
     __getattr__, __dir__ = lazy_names(
         __name__,
         {
+            "probing._budget": ["BudgetError", "Meter"],
             "probing._bursts": ["Burst", "send_bursts"],
             "probing._estimate": ["is_stall_warning"],
             "probing._joint_rates": ["FlowRate", "available_bps", "cross_noise"],
@@ -109,6 +129,24 @@ else:
             "probing._sharing.transfers": ["most_bps", "rivals", "steady", "transfer_path"],
             "probing._sim.traffic": ["TrafficSource"],
             "probing._stalls": ["UNSTEADY"],
+            "probing._throughput.long_load": [
+                "LoadPlan",
+                "LongLoad",
+                "Policer",
+                "send_long_loads",
+                "tell_policers_apart",
+            ],
+            "probing._throughput.loss": ["LossCount"],
+            "probing._throughput.policer": ["with_overload", "with_short_queue"],
+            "probing._throughput.rivals": ["FullLink", "group_full_links", "won_share_bps"],
+            "probing._throughput.tcp": ["with_throughput"],
+            "probing._throughput.trickle": [
+                "packets_wanted",
+                "send_trickles",
+                "with_full_link",
+                "with_loss",
+                "with_route",
+            ],
             "probing._udp": ["pace"],
             "probing._udp.channel": ["Channel", "DiallingChannel", "ListeningChannel", "wait_for_trains"],
             "probing._udp.header": ["Header", "PROBE", "TOKEN_BYTES"],

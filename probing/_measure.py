@@ -1,5 +1,6 @@
 """Measuring one path by any method."""
 
+import functools
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import replace
 
@@ -10,11 +11,12 @@ from probing._auto.verdict import auto
 from probing._budget import DEFAULT, QUICK, Budget, BudgetError, Meter
 from probing._estimate import PathEstimate
 from probing._network import Network
+from probing._throughput.one_path import with_tcp
 
 __all__ = ["DEFAULT", "METHODS", "QUICK", "measure_path", "usual_budget"]
 
 METHODS: Mapping[str, Callable[[Network, str, str, Meter], Awaitable[PathEstimate]]] = {
-    "auto": auto,
+    "auto": functools.partial(with_tcp, auto),
     **_papers.METHODS,
 }
 

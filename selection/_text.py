@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from _tightlink.text import format_rate, printable
+from _tightlink.text import format_rate, format_share, printable
 from probing._internal import Path, usable_bps
 
 #: TCP that gets more than this part of the room on a path is not held back by anything worth naming.
@@ -58,4 +58,4 @@ def tcp_cause(path: Path) -> str | None:
         and path.throughput_bps > _HELD_BACK * 8 * path.window_bytes / path.rtt_s
     ):
         return f"holds only {path.window_bytes / 1e3:,.0f} KB in flight{over}"
-    return f"loses {float(f'{100 * path.loss:.2g}'):g}%{over}" if path.loss else "slows TCP"
+    return f"loses {format_share(path.loss)}{over}" if path.loss else "slows TCP"

@@ -26,6 +26,8 @@ _CYCLE = 6
 _SHARES = (0.22, 0.3, 0.5, 1.0)
 #: Of the time, for a host that stalls or a last packet that is lost and waited for.
 _RESERVE = 0.04
+#: A path with this part of its capacity to spare needs no search for its rate.
+_IDLE = 0.93
 _LEAD_TRACERS = 10
 _MAX_ROUNDS = 8
 _MAX_LOOKS = 2  # for a link that is kept full
@@ -125,10 +127,17 @@ class Search:
         fit, budget = self.fit, self.meter.budget
         if fit is None:
             return len(self.rounds) >= (2 if self.capacity.lower_bound else 4)
+        if self._only_seems_idle():
+            return False
         wanted = _NARROW_ENOUGH * math.sqrt(DEFAULT.size_bytes / budget.size_bytes)
         # A short calm says little of traffic that comes and goes.
         patient = fit.observed_s > 0.08 * min(budget.time_s, DEFAULT.time_s)
         return patient and fit.margin_bps < wanted * fit.available_bps and fit.capacity_margin < 3 * wanted
+
+    def _only_seems_idle(self) -> bool:
+        """After one short round an idle path may still be a policer with tokens left. One long round finds out."""
+        fit = self.fit
+        return len(self.rounds) == 1 and fit is not None and fit.available_bps > _IDLE * self.narrow_bps
 
     def _learn(self, shape: Shape, latest: Round) -> None:
         self.rounds.append(latest)
@@ -170,6 +179,7 @@ class Search:
         hurried = spare_s < (4 if self.fit else 2) * meter.overhead_s
         least_room = 1.2 * _CYCLE * self._queue_bytes() if self.rounds else 30 * self.mtu_bytes
         # Every round pays for a shaper's bucket again.
+        hurried |= self._only_seems_idle()
         if hurried or room_bytes < least_room or self.bucket_bytes > 0.25 * meter.left_bytes:
             share = 1.0
         load_bytes = min(share * room_bytes, _LONGEST_ROUND_S * self.guess_bps / 8)

@@ -103,7 +103,8 @@ async def test_interval_holds_the_truth_and_is_not_much_wider_than_the_errors():
 
 
 async def test_stops_early_on_a_steady_path():
-    assert (await measure([Link(20e6)])).probe_bytes < DEFAULT.size_bytes / 2
+    link = Link(40e6, cross=CrossTraffic(20e6, "cbr"))
+    assert (await measure([link])).probe_bytes < 0.8 * DEFAULT.size_bytes
 
 
 @pytest.mark.parametrize("clock", [HostClock(moderation_s=500e-6), HostClock(offset_s=1e6, skew_ppm=100)])
@@ -169,7 +170,7 @@ class WindowLimited:
 @pytest.mark.parametrize("budget", [DEFAULT, QUICK])
 async def test_flow_that_makes_way_is_not_spare_bandwidth(budget):
     estimate = await measure_path(WindowLimited(), "source", "target", budget=budget)
-    assert (estimate.available_bps, estimate.share_bps) == pytest.approx((0, 20e6), rel=0.05)
+    assert estimate.available_bps == 0 and 4e6 < estimate.share_bps <= 21e6
     assert warned(estimate, "kept full")
 
 

@@ -2,7 +2,7 @@ import argparse
 from typing import TYPE_CHECKING
 
 from _tightlink.errors import PeerError
-from _tightlink.text import format_rate, printable
+from _tightlink.text import format_rate, format_share, printable
 from tightlink._cli import options
 from tightlink._cli.output import print_json, print_text, say
 
@@ -10,11 +10,13 @@ if TYPE_CHECKING:
     from overlay import Peer
     from probing import PathEstimate
 
-HELP = "measure the available bandwidth and capacity of one path"
+HELP = "measure one path: what TCP will get, the available bandwidth and the capacity"
 EXAMPLE = """
 tightlink measure a.example
 tightlink measure a.example --direction up --quick --watch 10 --json
 """
+
+_WATCHED = ("throughput", "available", "capacity")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -72,7 +74,8 @@ async def _measure(me: "Peer", args: argparse.Namespace) -> "PathEstimate":
         print_json({"source": source, "target": target, "measured_at": now.timestamp(), **estimate.to_dict()})
     elif args.watch:
         print_text(
-            f"{now:%H:%M:%S}  " + ", ".join(f"{name} {value}" for name, value in _rows(estimate)[:2]),
+            f"{now:%H:%M:%S}  "
+            + ", ".join(f"{name} {value}" for name, value in _rows(estimate) if name in _WATCHED),
         )
     else:
         print_text(printable(f"{source} -> {target}"))
@@ -83,20 +86,43 @@ async def _measure(me: "Peer", args: argparse.Namespace) -> "PathEstimate":
     return estimate
 
 
-def _rows(estimate: "PathEstimate") -> list[tuple[str, str]]:
-    available = format_rate(estimate.available_bps, lower_bound=estimate.lower_bound)
-    if estimate.available_low_bps is not None and estimate.available_high_bps is not None:
-        available += (
-            f" ({format_rate(estimate.available_low_bps)} to {format_rate(estimate.available_high_bps)})"
+def _with_interval(rate_bps: float | None, low_bps: float | None, high_bps: float | None, bound: bool) -> str:
+    text = format_rate(rate_bps, lower_bound=bound)
+    if low_bps is None or high_bps is None:
+        return text
+    return f"{text} ({format_rate(low_bps)} to {format_rate(high_bps)})"
+
+
+def _tcp_rows(estimate: "PathEstimate") -> list[tuple[str, str]]:
+    rows = []
+    if estimate.loss is not None:
+        low, high = (format_share(share or 0.0) for share in (estimate.loss_low, estimate.loss_high))
+        rows.append(
+            ("loss", f"{format_share(estimate.loss)} ({low} to {high})" if estimate.loss else f"under {high}")
         )
-    rows = [
-        ("available", available),
-        ("capacity", format_rate(estimate.capacity_bps, lower_bound=estimate.lower_bound)),
+    if estimate.policed:
+        rows.append(("policer", f"yes, with a bucket of about {(estimate.bucket_bytes or 0) / 1e3:,.0f} KB"))
+    elif estimate.policed is not None:
+        rows.append(("policer", f"none met in a load of {(estimate.tried_bytes or 0) / 1e6:.2f} MB"))
+    return rows
+
+
+def _rows(estimate: "PathEstimate") -> list[tuple[str, str]]:
+    rows, bound = [], estimate.lower_bound
+    if estimate.throughput_bps is not None:
+        rates_bps = (estimate.throughput_bps, estimate.throughput_low_bps, estimate.throughput_high_bps)
+        sender = estimate.congestion_control or "cubic, assumed"
+        rows.append(("throughput", f"{_with_interval(*rates_bps, bound)} for one TCP connection ({sender})"))
+    free_bps = (estimate.available_bps, estimate.available_low_bps, estimate.available_high_bps)
+    rows += [
+        ("available", _with_interval(*free_bps, bound)),
+        ("capacity", format_rate(estimate.capacity_bps, lower_bound=bound)),
     ]
     if estimate.tight_capacity_bps is not None:
         rows.append(("tight link", f"{format_rate(estimate.tight_capacity_bps)} of capacity"))
     if estimate.share_bps is not None:
         rows.append(("fair share", f"{format_rate(estimate.share_bps)} for one more bulk flow"))
+    rows += _tcp_rows(estimate)
     if estimate.rtt_s is not None:
         rows.append(("round trip", f"{estimate.rtt_s * 1e3:.1f} ms"))
     rows.append(

@@ -1,0 +1,232 @@
+"""A long load: enough bytes, at the rate that a path seemed to have, to empty a policer's bucket.
+
+Its body stays just within that rate and builds no queue. Its short tail goes far above it. That shows a policer
+whose rate the earlier probes had already found, and a queue too short for TCP.
+"""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import trio
+
+from probing._budget import Meter
+from probing._delivery import Delivery, UnusableRound, read_delivery
+from probing._network import MAX_ROUND_PACKETS, Arrivals, Floats, Route, Train
+from probing._records import Flow
+from probing._throughput.loss import LossCount, count_loss, unqueued
+from probing._throughput.policer import Overload, find_overload
+
+#: The body's part of the expected rate, which leaves room for that rate's error.
+_FILL = 0.95
+#: The queue that the tail builds where there is no policer. Less than TCP's own slow start does.
+_TAIL_S = 0.018
+_LEAST_TAIL_PACKETS, _MOST_TAIL_PACKETS = 50, 400
+#: To see who shares a policer, flows send this many times what they got, for this long or this many packets.
+_OVERLOAD = 2.5
+_PHASE_S, _PHASE_PACKETS, _LONGEST_PHASE_S = 0.06, 50, 0.2
+#: When a flow stops, those that shared its policer gain at least this factor. One of five would give 1.25.
+_GAIN = 1.2
+#: A listener sends this many full packets. Behind the policer it loses over half, and elsewhere next to none.
+_LISTENER_PACKETS, _LISTENER_LOSS = 12, 0.3
+
+
+@dataclass(frozen=True)
+class LoadPlan:
+    #: The flow's part of what is available, and of the capacity, when all the flows of the round run.
+    rate_bps: float
+    capacity_bps: float
+    size_bytes: float
+    #: The most that the path may lose at random.
+    random_loss: float
+
+
+@dataclass(frozen=True)
+class LongLoad:
+    """What became of one flow's load."""
+
+    sent_bytes: int
+    #: Late in the body.
+    offered_bps: float
+    delivered_bps: float
+    overload: Overload | None
+    #: In the body, for as long as it met no queue.
+    loss: LossCount
+    delivery: Delivery
+
+
+@dataclass(frozen=True)
+class Policer:
+    flows: frozenset[Flow]
+    overload: Overload
+    sure: bool = True
+
+
+async def send_long_loads(
+    meter: Meter, plans: Mapping[Flow, LoadPlan], routes: Mapping[Flow, Route], longest_s: float
+) -> dict[Flow, LongLoad]:
+    """One round. The loads end together, so that they meet at any policer that they share."""
+    offsets: dict[Flow, Floats] = {}
+    bodies: dict[Flow, int] = {}
+    for flow, plan in plans.items():
+        bits = 8 * routes[flow].mtu_bytes
+        body_bps = min(_FILL * plan.rate_bps, meter.budget.rate_bps)
+        tail_bps = min(plan.rate_bps + plan.capacity_bps, meter.budget.rate_bps)
+        packets = min(8 * plan.size_bytes / bits, MAX_ROUND_PACKETS / len(plans))
+        tail = int(min(max(_TAIL_S * tail_bps / bits, _LEAST_TAIL_PACKETS), _MOST_TAIL_PACKETS, packets / 3))
+        tail = min(tail, int(longest_s / 4 * tail_bps / bits))
+        bodies[flow] = body = max(4, int(min(packets - tail, longest_s * body_bps / bits)))
+        gaps_s = np.repeat([bits / body_bps, bits / tail_bps], [body, tail])
+        offsets[flow] = _scatter(gaps_s, len(offsets)) if len(plans) > 1 else np.cumsum(gaps_s)
+        offsets[flow] -= offsets[flow][body - 1]
+    began_s = meter.now()
+    results = await meter.probe(_trains(offsets, routes))
+    round_s = meter.now() - began_s
+    carried = {}
+    for flow, arrivals in zip(plans, results, strict=True):
+        await trio.lowlevel.checkpoint()
+        try:
+            carried[flow] = _read(read_delivery(arrivals, round_s), bodies[flow], plans[flow].random_loss)
+        except UnusableRound:
+            continue
+    return carried
+
+
+def _scatter(gaps_s: Floats, seed: int) -> Floats:
+    """Of several even flows, a policer would serve whichever happens to be in phase with its tokens."""
+    return np.sort(np.cumsum(gaps_s) - gaps_s * np.random.default_rng(seed).uniform(0, 0.9, len(gaps_s)))
+
+
+def _trains(offsets_s: Mapping[Flow, Floats], routes: Mapping[Flow, Route]) -> list[Train]:
+    """Flows to one receiver meet on their way in, so the farther senders start sooner."""
+    converging = len({target for _, target in offsets_s}) == 1
+    due_s = {flow: each - converging * routes[flow].rtt_s / 2 for flow, each in offsets_s.items()}
+    first_s = min(each[0] for each in due_s.values())
+    return [
+        Train(*flow, each - first_s, np.full(len(each), routes[flow].mtu_bytes), catch_up=len(due_s) > 1)
+        for flow, each in due_s.items()
+    ]
+
+
+def _read(delivery: Delivery, body: int, random_loss: float) -> LongLoad:
+    arrivals, bits = delivery.arrivals, 8 * float(delivery.size_bytes[0])
+    overload = find_overload(delivery, random_loss)
+    late = np.flatnonzero((delivery.index >= body // 2) & (delivery.index < body))
+    offered_bps = bits * (body - 1 - body // 2) / max(float(np.ptp(arrivals.sent_s[body // 2 : body])), 1e-9)
+    delivered_bps = (
+        bits * (len(late) - 1) / max(float(np.ptp(delivery.arrived_s[late])), 1e-9) if len(late) else 0
+    )
+    lost = np.isnan(arrivals.arrived_s[:body])
+    calm = unqueued(delivery)[:body]
+    loss = LossCount() if overload or arrivals.host_drops else count_loss(lost, calm)
+    if loss.low > random_loss:  # far more than the trickle lost, so it was the load's doing
+        loss = LossCount()
+    return LongLoad(
+        arrivals.train.total_bytes, offered_bps, min(delivered_bps, offered_bps), overload, loss, delivery
+    )
+
+
+async def tell_policers_apart(
+    meter: Meter, carried: Mapping[Flow, LongLoad], listeners: Collection[Flow], routes: Mapping[Flow, Route]
+) -> list[Policer]:
+    """Which of the flows that met a policer met the same one, and which `listeners` are behind it too.
+
+    One more round, straight after the load, while the buckets are still low. It empties them again, lets the
+    listeners try to get through, and then stops the flows one by one to see who gains.
+    """
+    hit = {flow: each.overload for flow, each in carried.items() if each.overload and each.overload.policed}
+    if not hit or (len(hit) == 1 and not listeners and all(each.sure for each in hit.values())):
+        return [Policer(frozenset([flow]), each) for flow, each in hit.items()]
+    common_s = min(each.span_s for each in hit.values())
+    got_bps = {flow: _last_bps(carried[flow].delivery, common_s) or hit[flow].rate_bps for flow in hit}
+    order = sorted(hit, key=lambda flow: -got_bps[flow])
+    packet_s = 8 * routes[order[-1]].mtu_bytes / got_bps[order[-1]]
+    phase_s = min(max(_PHASE_S, _PHASE_PACKETS * packet_s), _LONGEST_PHASE_S)
+    refilled_s = max(
+        min(8 * hit[f].bucket_bytes / got_bps[f], 1.5 * meter.overhead_s + _PHASE_S) for f in hit
+    )
+    start_s = refilled_s / (_OVERLOAD - 1) + phase_s / 4
+    first = 1 if listeners else 0  # the listeners have a phase of their own, since they take tokens
+
+    offsets = {}
+    for place, flow in enumerate(order):
+        gap_s = 8 * routes[flow].mtu_bytes / min(_OVERLOAD * got_bps[flow], meter.budget.rate_bps)
+        count = math.ceil((start_s + (first + place + 1) * phase_s) / gap_s)
+        offsets[flow] = _scatter(np.full(count, gap_s), place) - start_s
+    for place, flow in enumerate(listeners):
+        offsets[flow] = _scatter(np.full(_LISTENER_PACKETS, 0.9 * phase_s / _LISTENER_PACKETS), place)
+    trains = _trains(offsets, routes)
+    if not meter.fits(trains) or sum(map(len, trains)) > MAX_ROUND_PACKETS:
+        return _guess(hit, got_bps)
+    results = dict(zip(offsets, await meter.probe(trains), strict=True))
+
+    def passed_bps(flow: Flow, phase: int) -> float:
+        during = np.floor(offsets[flow] / phase_s) == first + phase
+        arrived = during & ~np.isnan(results[flow].arrived_s)
+        return 8 * routes[flow].mtu_bytes * int(arrived.sum()) / phase_s
+
+    groups = {flow: {flow} for flow in order}
+    for phase, stopped in enumerate(order[:-1], 1):
+        for flow in order[phase:]:
+            if passed_bps(flow, phase) > _GAIN * passed_bps(flow, phase - 1):
+                groups.update(dict.fromkeys(joined := groups[flow] | groups[stopped], joined))
+    policers = []
+    for flows in dict.fromkeys(map(frozenset, groups.values())):
+        known = _together([hit[flow] for flow in flows], sum(got_bps[flow] for flow in flows))
+        again_bps = sum(passed_bps(flow, 0) for flow in flows)
+        if again_bps > (1 + _OVERLOAD) / 2 * known.rate_bps and not known.sure:
+            continue  # it let far more through this time, so the losses had some other cause
+        policers.append(Policer(flows, known if known.sure else _reread(known, again_bps, phase_s, packet_s)))
+    if len(policers) == 1:
+        behind = [flow for flow in listeners if _share_lost(results[flow]) > _LISTENER_LOSS]
+        return [replace(policers[0], flows=policers[0].flows.union(behind))]
+    return policers
+
+
+def _share_lost(arrivals: Arrivals) -> float:
+    return 0.0 if arrivals.host_drops else float(np.isnan(arrivals.arrived_s).mean())
+
+
+def _last_bps(delivery: Delivery, span_s: float) -> float:
+    """The rate at which a train arrived in the last `span_s` of its time."""
+    first = int(np.searchsorted(delivery.arrived_s, delivery.arrived_s[-1] - span_s))
+    took_s = float(delivery.arrived_s[-1] - delivery.arrived_s[first])
+    return 8 * float(delivery.size_bytes[first + 1 :].sum()) / took_s if took_s else 0.0
+
+
+def _together(overloads: Sequence[Overload], rate_bps: float) -> Overload:
+    if len(overloads) == 1:
+        return overloads[0]
+    return replace(
+        min(overloads, key=lambda each: each.span_s),
+        rate_bps=rate_bps,
+        margin_bps=rate_bps * max(each.margin_bps / each.rate_bps for each in overloads),
+        bucket_bytes=sum(each.bucket_bytes for each in overloads),
+    )
+
+
+def _reread(known: Overload, again_bps: float, phase_s: float, packet_s: float) -> Overload:
+    """Both readings, each by its length."""
+    span_s = known.span_s + phase_s
+    rate_bps = (known.rate_bps * known.span_s + again_bps * phase_s) / span_s
+    margin_bps = max(known.margin_bps * known.span_s, 2 * packet_s * rate_bps) / span_s
+    return replace(known, rate_bps=rate_bps, margin_bps=margin_bps + abs(again_bps - rate_bps), span_s=span_s)
+
+
+def _guess(hit: Mapping[Flow, Overload], got_bps: Mapping[Flow, float]) -> list[Policer]:
+    """With no budget for a test: flows that began to lose at the same moment probably met the same bucket."""
+    groups: list[list[Flow]] = []
+    for flow in sorted(hit, key=lambda flow: hit[flow].span_s):
+        if groups and hit[flow].span_s - hit[groups[-1][0]].span_s < _PHASE_S / 4:
+            groups[-1].append(flow)
+        else:
+            groups.append([flow])
+    return [
+        Policer(
+            frozenset(flows),
+            _together([hit[flow] for flow in flows], sum(got_bps[flow] for flow in flows)),
+            sure=len(flows) == 1,
+        )
+        for flows in groups
+    ]
