@@ -85,15 +85,38 @@ class Peer:
             return await measure_segment(network, SELF, peer, first, last)
 
     async def survey(
-        self, peers: Iterable[str], *, direction: Direction = "down", known: Topology | None = None
+        self,
+        peers: Iterable[str],
+        *,
+        direction: Direction = "down",
+        known: Topology | None = None,
+        k: int | None = None,
+        by: By = "throughput",
+        method: str = "auto",
+        max_time_s: float | None = None,
+        max_bytes: int | None = None,
+        progress: Callable[[Topology], None] | None = None,
     ) -> Topology:
         """Measure the path from (or to) each peer, and find the links that those paths share.
 
         What `known` holds from the last five minutes is not measured again. A peer that cannot be probed
-        goes to the result's `failures`, and the others are still measured.
+        goes to the result's `failures`, and the others are still measured. With `k`, only what could change the
+        choice of `k` peers `by` that rate is measured, and the rest are in the result's `unmeasured`. The `max_`
+        arguments replace the usual budget. `progress` is shown what is known after each round of probes.
         """
         async with open_network(self._node) as network:
-            topology = await survey(network, check_peers(peers), direction=direction, known=known)
+            topology = await survey(
+                network,
+                check_peers(peers),
+                direction=direction,
+                known=known,
+                k=k,
+                by=by,
+                method=method,
+                max_time_s=max_time_s,
+                max_bytes=max_bytes,
+                progress=progress,
+            )
             await network.report({path.flow: path for path in topology.paths})
         return topology
 
@@ -102,17 +125,25 @@ class Peer:
         peers: Iterable[str],
         *,
         k: int | None = None,
+        direction: Direction = "down",
         budget_bps: float | None = None,
         known: Topology | None = None,
         seed: int | None = None,
     ) -> AbstractAsyncContextManager[Monitor]:
-        """Survey `peers`, choose `k` to download from, and keep that choice fresh for the length of the block.
+        """Survey `peers`, choose `k` to download from (or "up" to), and keep that choice fresh during the block.
 
         After the survey, probes average at most `budget_bps`: by default 1.5% of the capacity that the paths
         have together. `seed` fixes how near-ties are broken.
         """
         return run_monitor(
-            self.network, peers, k=k, budget_bps=budget_bps, known=known, seed=seed, check_peers=check_peers
+            self.network,
+            peers,
+            k=k,
+            direction=direction,
+            budget_bps=budget_bps,
+            known=known,
+            seed=seed,
+            check_peers=check_peers,
         )
 
     async def plan_tree(

@@ -6,9 +6,8 @@ from _tightlink.lazy import lazy_names
 
 if TYPE_CHECKING:
     from probing._budget import BudgetError, Meter
-    from probing._bursts import Burst, send_bursts
     from probing._estimate import is_stall_warning
-    from probing._joint_rates import FlowRate, available_bps, cross_noise
+    from probing._joint_rates import WHOLE, FlowRate, available_bps, cross_noise
     from probing._link import (
         CODEL_INTERVAL_S,
         CODEL_TARGET_S,
@@ -35,19 +34,14 @@ if TYPE_CHECKING:
         common_end,
         usable_bps,
     )
-    from probing._sharing.evidence import deviation, observe
-    from probing._sharing.links import LinkFinder
-    from probing._sharing.model import Model, straddles
-    from probing._sharing.paths import SentinelDelays, close_in, measure_alone, share_bps
-    from probing._sharing.prober import (
-        MOST_SENTINELS,
-        SMALL_BUCKET_BYTES,
-        Prober,
-        Readings,
-        delivered_bps,
-        duration_s,
-        offered_bps,
-    )
+    from probing._sharing.bursts import BURST, bound_many_paths, bound_paths
+    from probing._sharing.evidence import observe, slowed_groups, with_rate
+    from probing._sharing.known import add_link, adopt, place, widen
+    from probing._sharing.links import CHECK_FILL, Found, LinkFinder
+    from probing._sharing.model import Flows, Model, key_of, straddles
+    from probing._sharing.paths import OVERLOAD, close_in, estimate_path, measure_paths, offer, share_bps
+    from probing._sharing.prober import LONGEST_LOAD_S, UNLIMITED, Prober, Readings, duration_s
+    from probing._sharing.review import settle
     from probing._sharing.search import Search
     from probing._sharing.transfers import most_bps, rivals, steady, transfer_path
     from probing._sim.traffic import TrafficSource
@@ -83,9 +77,8 @@ else:
         __name__,
         {
             "probing._budget": ["BudgetError", "Meter"],
-            "probing._bursts": ["Burst", "send_bursts"],
             "probing._estimate": ["is_stall_warning"],
-            "probing._joint_rates": ["FlowRate", "available_bps", "cross_noise"],
+            "probing._joint_rates": ["FlowRate", "WHOLE", "available_bps", "cross_noise"],
             "probing._link": [
                 "CODEL_INTERVAL_S",
                 "CODEL_TARGET_S",
@@ -112,19 +105,21 @@ else:
                 "common_end",
                 "usable_bps",
             ],
-            "probing._sharing.evidence": ["deviation", "observe"],
-            "probing._sharing.links": ["LinkFinder"],
-            "probing._sharing.model": ["Model", "straddles"],
-            "probing._sharing.paths": ["SentinelDelays", "close_in", "measure_alone", "share_bps"],
-            "probing._sharing.prober": [
-                "MOST_SENTINELS",
-                "Prober",
-                "Readings",
-                "SMALL_BUCKET_BYTES",
-                "delivered_bps",
-                "duration_s",
-                "offered_bps",
+            "probing._sharing.bursts": ["BURST", "bound_many_paths", "bound_paths"],
+            "probing._sharing.evidence": ["observe", "slowed_groups", "with_rate"],
+            "probing._sharing.known": ["add_link", "adopt", "place", "widen"],
+            "probing._sharing.links": ["CHECK_FILL", "Found", "LinkFinder"],
+            "probing._sharing.model": ["Flows", "Model", "key_of", "straddles"],
+            "probing._sharing.paths": [
+                "OVERLOAD",
+                "close_in",
+                "estimate_path",
+                "measure_paths",
+                "offer",
+                "share_bps",
             ],
+            "probing._sharing.prober": ["LONGEST_LOAD_S", "Prober", "Readings", "UNLIMITED", "duration_s"],
+            "probing._sharing.review": ["settle"],
             "probing._sharing.search": ["Search"],
             "probing._sharing.transfers": ["most_bps", "rivals", "steady", "transfer_path"],
             "probing._sim.traffic": ["TrafficSource"],

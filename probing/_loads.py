@@ -14,7 +14,7 @@ import trio
 
 from probing._budget import Meter
 from probing._joint import Flow, Load, Reading, joint_trains, read
-from probing._network import Arrivals, Route
+from probing._network import Arrivals, Network, Route
 from probing._stalls import UNSTEADY, Stalls, find_stalls
 
 #: Stalls should blur a rate by no more than cross traffic does. Twice this is worth another round.
@@ -27,15 +27,20 @@ _MOST_STRETCH = 4
 _MOST_BYTES, _LONGEST_S = 3_000_000, 0.6
 
 
-async def send_load(meter: Meter, load: Load, routes: Mapping[Flow, Route]) -> dict[Flow, Reading]:
-    """What each flow of the load saw, sentinels included. It is sent again, once, if a host spoilt it."""
+async def send_load(
+    meter: Meter, load: Load, routes: Mapping[Flow, Route], via: Network | None = None
+) -> dict[Flow, Reading]:
+    """What each flow of the load saw, sentinels included. It is sent again, once, if a host spoilt it.
+
+    `via` is a network that leads to the meter.
+    """
     hosts = {host for flow in load.rates_bps for host in flow}
     stretch, catch_up = 1.0, False
     for _ in range(2):
         stretch = max(stretch, meter.stalls.swing_s(*hosts) / load.duration_s / _WANTED_BLUR)
         catch_up |= meter.stalls.share(*hosts) >= UNSTEADY
         sent = _stretched(load, stretch)
-        results = await meter.probe(
+        results = await (via or meter).probe(
             [replace(train, catch_up=catch_up) for train in joint_trains(sent, routes)]
         )
         found = find_stalls(results)

@@ -79,6 +79,16 @@ class Topology:
         """Every host but "self"."""
         return tuple(dict.fromkeys(host for flow in self.flows for host in flow if host != SELF))
 
+    @property
+    def unmeasured(self) -> tuple[str, ...]:
+        """The peers with no known rate, which are never chosen. Most have a bound, in `available_high_bps`."""
+        rated = {host for path in self.paths if path.rate_bps() is not None for host in path.flow}
+        return tuple(
+            dict.fromkeys(
+                host for path in self.paths for host in path.flow if host not in rated and host != SELF
+            )
+        )
+
     # Queries
 
     def path(self, source: str, target: str) -> Path | None:

@@ -8,6 +8,7 @@ import math
 import time
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from typing import TypeVar
 
 from probing._joint_rates import PACKET_BITS, WHOLE, FlowRate, available_bps, cross_noise, expected_shortfall
 from probing._records import Bottleneck, Flow, Path
@@ -15,6 +16,7 @@ from probing._sharing.model import SAME_RATE, Model, capacity_bps, load_bps
 from probing._sharing.transfers import fit_transfers
 
 Seen = Mapping[Flow, FlowRate]
+_Record = TypeVar("_Record", bound=Path | Bottleneck)
 
 #: Standard deviations of shortfall that make one flow a suspect, or each of two. A false suspect costs a load.
 ALONE, _TOGETHER = 2.5, 1.4
@@ -72,7 +74,7 @@ def observe(model: Model, seen: Seen, method: str) -> list[Flow]:
     return unexplained
 
 
-def slower(record: Path | Bottleneck, offered: float, shortfall: float, method: str) -> Path | Bottleneck:
+def slower(record: _Record, offered: float, shortfall: float, method: str) -> _Record:
     """What a path or a link becomes, once it is held to blame for a shortfall."""
     capacity, delivered = max(capacity_bps(record), offered), offered * (1 - shortfall)
     free_bps = max(available_bps(capacity, offered, delivered), _FLUID_FLOOR * delivered)
@@ -80,7 +82,7 @@ def slower(record: Path | Bottleneck, offered: float, shortfall: float, method: 
     return replace(record, lower_bound=False, method=method, measured_at=time.time())
 
 
-def with_rate(record: Path | Bottleneck, free_bps: float, share: float | None = None) -> Path | Bottleneck:
+def with_rate(record: _Record, free_bps: float, share: float | None = None) -> _Record:
     """The record with a new available bandwidth, and without what belonged to the old one."""
     capacity, tcp_bps = max(record.capacity_bps or 0.0, free_bps), record.throughput_bps
     # A throughput that loss or delay held down still stands. Any other went with the old rate.

@@ -1,92 +1,153 @@
-"""Sends the survey's rounds, and keeps count of what they cost."""
+"""Sends the loads of a survey, a plan or a monitor, and keeps count of what they cost and of what failed."""
 
 import math
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Awaitable, Callable, Collection, Hashable, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
+from typing import TypeVar
 
-from _tightlink.tasks import open_nursery
+from _tightlink.errors import TightlinkError
+from _tightlink.tasks import gather
 from probing._budget import Budget, Meter
 from probing._errors import HostError
 from probing._joint import Load, Reading
 from probing._joint_rates import PACKET_BITS
 from probing._loads import send_load
-from probing._network import Network, Route
+from probing._network import Network
 from probing._records import Flow
+from probing._sharing.model import Rates
+from probing._sharing.slots import Slots
 
-Rates = Mapping[Flow, float]
 Readings = dict[Flow, Reading]
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 
+UNLIMITED = Budget(math.inf, 2**62)
 #: A shorter load drowns in the few ms by which senders are out of step. A longer one makes slow links dear.
 _SHORTEST_S, _LONGEST_S = 0.03, 0.3
 #: A token bucket up to this size empties within the head of a load, which no rate counts.
 SMALL_BUCKET_BYTES = 9_000
-#: These add up to 4 Mb/s over the shortest load.
+#: These add up to 4 Mb/s over the shortest load. A longer load takes as many more as it is longer.
 MOST_SENTINELS = 24
+#: What timestamps add to any delay.
 _JITTER_S = 0.0005
-#: A round for the sake of a slow flow is cut short at this size, when fast ones are loaded with it.
-_MOST_BYTES = 750_000
+#: A load for the sake of a slow flow is cut short at this size, or this much a flow, when fast ones are in it.
+_MOST_BYTES, _MOST_BYTES_A_FLOW = 750_000, 15_000
+#: A link in the middle of the paths is reached up to one delay apart. A load lasts this many, up to a limit.
+_DELAYS_A_LOAD, LONGEST_LOAD_S = 4, 0.5
 
 
-def duration_s(rate_bps: float, packets: int) -> float:
+def duration_s(rate_bps: float, packets: float) -> float:
     """How long a load must last to put this many packets on a link of this rate."""
     return min(max(packets * PACKET_BITS / max(rate_bps, 1.0), _SHORTEST_S), _LONGEST_S)
 
 
 class Prober:
-    def __init__(self, network: Network) -> None:
-        self.meter = Meter(network, Budget(math.inf, 2**62))
-        self.routes: dict[Flow, Route] = {}
+    """One visit to the network. A flow is in `routes` while it can be probed, and in `failures` after that."""
+
+    def __init__(self, network: Network, budget: Budget = UNLIMITED) -> None:
+        self.meter = Meter(network, budget)
+        #: What estimators are given, so that they share rounds when they run `together`.
+        self.network = Slots(self.meter)
+        self.routes = self.network.routes
+        self.failures: dict[Flow, HostError] = {}
         self.bucket_bytes: dict[Flow, int] = {}
-        #: Raised where the flows may reach a link at different times.
-        self.shortest_s = 0.0
 
-    async def connect(self, flows: Iterable[Flow]) -> dict[Flow, HostError]:
-        """Make the flows ready, all at once so that dead hosts cost one time-out. Returns those that failed."""
-        errors: dict[Flow, HostError] = {}
+    async def connect(self, flows: Iterable[Flow]) -> list[Flow]:
+        """Make the flows ready, all at once so that dead hosts cost one time-out. Returns those that are."""
 
-        async def connect(flow: Flow) -> None:
+        async def connect(flow: Flow) -> HostError | None:
             try:
-                self.routes[flow] = await self.meter.route(*flow)
+                await self.network.route(*flow)
             except HostError as error:
-                errors[flow] = error
+                return error
+            return None
 
         flows = list(flows)
-        async with open_nursery() as nursery:
-            for flow in flows:
-                nursery.start_soon(connect, flow)
-        return {flow: errors[flow] for flow in flows if flow in errors}
+        new = [flow for flow in flows if flow not in self.routes and flow not in self.failures]
+        errors = zip(new, await gather(connect, new), strict=True)
+        self.failures |= {flow: error for flow, error in errors if error}
+        return [flow for flow in flows if flow in self.routes]
 
-    async def load(self, rates_bps: Rates, duration_s: float, sentinels: Collection[Flow] = ()) -> Readings:
-        """One round, or one for each `MOST_SENTINELS`."""
-        duration_s = min(duration_s, max(8 * _MOST_BYTES / sum(rates_bps.values()), _SHORTEST_S))
-        duration_s = max(duration_s, self.shortest_s)
+    def give_up(self, error: HostError) -> None:
+        """Move the flows that an error is about to `failures`. Raises it if it is about none."""
+        known = [*self.routes, *self.failures]
+        ends = {error.host, error.other or error.host}
+        flows = [flow for flow in known if flow == (error.host, error.other)]
+        if not (flows := flows or [flow for flow in known if ends.issubset(flow)]):
+            raise error
+        for flow in sorted(flows):
+            self.routes.pop(flow, None)
+            self.failures.setdefault(flow, error)
+
+    async def together(
+        self,
+        job: Callable[[_Item], Awaitable[_Result]],
+        items: Sequence[_Item],
+        lanes: Sequence[Hashable] | None = None,
+    ) -> list[_Result]:
+        """Run `job` on each item, in shared rounds. The first error is raised when all have finished."""
+        results = []
+        for result in await self.network.together([partial(job, item) for item in items], lanes):
+            if isinstance(result, TightlinkError):
+                raise result
+            results.append(result)
+        return results
+
+    async def each(self, job: Callable[[Flow], Awaitable[None]], flows: Iterable[Flow]) -> None:
+        """As `together`, for flows that may fail. One that only another's failure stopped gets another turn."""
+        waiting = list(flows)
+        while waiting := [flow for flow in waiting if flow in self.routes]:
+            results = await self.network.together([partial(job, flow) for flow in waiting])
+            before = len(self.failures)
+            for error in filter(None, results):
+                if not isinstance(error, HostError):
+                    raise error
+                self.give_up(error)
+            retry = len(self.failures) > before
+            waiting = [flow for flow, error in zip(waiting, results, strict=True) if error and retry]
+
+    async def load(
+        self,
+        rates_bps: Rates,
+        load_s: float,
+        sentinels: Collection[Flow] = (),
+        *,
+        overload: float = 1.0,
+        exact: bool = False,
+    ) -> Readings:
+        """Send at these rates, which may be `overload` times too much. Unless `exact`, a dear load is cut short."""
+        if not exact:
+            most_bytes = max(_MOST_BYTES, _MOST_BYTES_A_FLOW * len(rates_bps))
+            load_s = min(load_s, max(8 * most_bytes / sum(rates_bps.values()), _SHORTEST_S))
+        if all(len({flow[end] for flow in rates_bps}) > 1 for end in (0, 1)):
+            apart_s = max(self.routes[flow].rtt_s for flow in rates_bps) / 2
+            load_s = max(load_s, min(_DELAYS_A_LOAD * apart_s, LONGEST_LOAD_S))
         shaped = max(rates_bps, key=lambda flow: self.bucket_bytes.get(flow, 0))
         bucket_bytes = self.bucket_bytes.get(shaped, 0)
         primer = {shaped: bucket_bytes} if bucket_bytes > SMALL_BUCKET_BYTES else {}
-        listeners = [flow for flow in dict.fromkeys(sentinels) if flow not in rates_bps]
-        readings = await self._round(Load(rates_bps, duration_s, listeners[:MOST_SENTINELS], primer))
+
+        async def send(listeners: list[Flow]) -> Readings:
+            self.network.expect_overload(overload)
+            readings = await send_load(
+                self.meter, Load(rates_bps, load_s, listeners, primer), self.routes, self.network
+            )
+            for source, target in rates_bps:
+                if readings[source, target].delivered_bps == 0:
+                    raise HostError(source, f"no probes get through from {source} to {target}", target)
+            return readings
+
+        listeners = [
+            flow for flow in dict.fromkeys(sentinels) if flow not in rates_bps and flow in self.routes
+        ]
+        size = int(MOST_SENTINELS * max(1.0, load_s / _SHORTEST_S))
+        if len(listeners) <= size:
+            return await send(listeners)
+        batches = [listeners[start : start + size] for start in range(0, len(listeners), size)]
+        readings, *others = await self.together(send, batches)
         first_s = max(readings[flow].rise_s for flow in rates_bps)
-        for start in range(MOST_SENTINELS, len(listeners), MOST_SENTINELS):
-            load = Load(rates_bps, duration_s, listeners[start : start + MOST_SENTINELS], primer)
-            more = await self._round(load)
-            # Cross traffic makes each round's queue a little different.
+        for batch, more in zip(batches[1:], others, strict=True):
+            # Cross traffic makes each load's queue a little different.
             scale = (first_s + _JITTER_S) / (max(more[flow].rise_s for flow in rates_bps) + _JITTER_S)
-            readings |= {
-                flow: replace(more[flow], rise_s=more[flow].rise_s * scale) for flow in load.sentinels
-            }
+            readings |= {flow: replace(more[flow], rise_s=more[flow].rise_s * scale) for flow in batch}
         return readings
-
-    async def _round(self, load: Load) -> Readings:
-        readings = await send_load(self.meter, load, self.routes)
-        for source, target in load.rates_bps:
-            if readings[source, target].delivered_bps == 0:
-                raise HostError(source, f"no probes get through from {source} to {target}", target)
-        return readings
-
-
-def offered_bps(readings: Readings, flows: Iterable[Flow]) -> float:
-    return sum(readings[flow].offered_bps for flow in flows)
-
-
-def delivered_bps(readings: Readings, flows: Iterable[Flow]) -> float:
-    return sum(readings[flow].delivered_bps for flow in flows)

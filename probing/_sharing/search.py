@@ -1,298 +1,242 @@
-"""Looks for the links that the model lacks, by loads that the model says must fit."""
+"""Looks for the links that the model lacks, by loads that the model says must fit.
 
+The search goes in waves. In each, every node (a link, or the whole tree) has some of its branches loaded.
+
+Invariants:
+- No load exceeds a known path or link, so a shortfall means a link that the model lacks.
+- The jobs of a wave share rounds and only read the model. It changes between waves, and always nests.
+- A link that is not in `_trusted` has not been tested twice, and is reported as unsure if the budget ends.
+"""
+
+import itertools
 import math
-from collections import Counter, defaultdict
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections import Counter
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
 
 import trio
 
-from probing._records import Bottleneck, Flow
+from probing._budget import Budget
+from probing._joint_rates import WHOLE
+from probing._records import Flow, Path
+from probing._sharing.evidence import CERTAIN, delivered_bps, slowed_groups
+from probing._sharing.groups import Group, covering_groups, level_group
+from probing._sharing.known import add_link, adopt
 from probing._sharing.links import Found, LinkFinder
-from probing._sharing.model import SAME_RATE, Branch, Flows, Model, load_bps, room_bps
-from probing._sharing.paths import SentinelDelays
-from probing._sharing.prober import MOST_SENTINELS, Prober, delivered_bps, duration_s
-from probing._sharing.review import expel_strays, holds_up, settle, sharpen
+from probing._sharing.model import SAME_RATE, Flows, Model, capacity_bps, load_bps, room_bps
+from probing._sharing.paths import Heard
+from probing._sharing.prober import UNLIMITED, Prober, Readings, duration_s
+from probing._sharing.review import confirm, settle, sharpen
 
-#: Packets of the fastest branch in a round. A link that it shares carries at least as many.
+#: Packets of the fastest branch in a load. A link that it shares carries at least as many.
 _PACKETS = 120
-#: No round starts beyond this, so that a link found by the last one can be measured within 2 MB a peer.
-#: Second looks stop sooner.
+#: With no budget given, no first look starts beyond this, and no second look beyond that.
 _BYTES_PER_PEER, _SECOND_LOOK_BYTES_PER_PEER = 1_600_000, 1_300_000
+#: The fewest peers that a survey is given bytes for: a link costs the same however few are behind it.
+_FEWEST_PEERS = 8
 #: A network with more binding links than this for each peer costs more: each one pays for finding the next.
 _USUAL_LINKS, _BYTES_PER_LINK = 0.25, 2_500_000
+#: Above this many peers the bytes of each grow with log n, the links that it passes on the way to its place.
 _USUAL_PEERS = 12
+#: The search for the outermost links, which matter most, may overdraw by this factor.
+_OVERDRAFT = 1.5
+#: Of a budget that was given, the search leaves the rest for testing what it found.
+_SEARCH_PART = 0.75
 #: About what one host can send or take in, and within the packets that a round may have.
 _MOST_BPS = 2e9
+#: A node has this many loads in a wave, and one more for so many branches: a failure spoils few among many.
+_LOADS_A_WAVE, _BRANCHES_A_LOAD = 2, 12
+
+
+@dataclass(frozen=True)
+class _Look:
+    node: Flows
+    group: Group
+    rates_bps: Mapping[Flow, float]
+    load_s: float
 
 
 class Search:
-    """`run` may be called again after a host has died and been taken out of the model."""
+    """Finds the links of the `new` flows. `run` may be called again after a dead host has left the model."""
 
     def __init__(
-        self,
-        prober: Prober,
-        model: Model,
-        *,
-        unplaced: set[Flow],
-        changed: set[Flow],
-        heard: Mapping[Flow, SentinelDelays],
-        stale: Callable[[Bottleneck], bool],
+        self, prober: Prober, model: Model, new: Collection[Flow], heard: Mapping[Flow, Heard]
     ) -> None:
         self._prober = prober
         self._model = model
-        self._finder = LinkFinder(prober, model)
-        self._unplaced = unplaced
-        self._new = unplaced | changed
-        self._heard = {flow: echo.crowd for flow, echo in heard.items() if echo.crowd}
-        self._stirred = {flow: echo.stirred for flow, echo in heard.items()}
-        self._stale = stale
-        self._peers = max(len(self._new), 3)
-        # A new peer passes about log n links on the way to its place.
+        self._new = set(new)
+        self._heard = dict(heard)
+        self._delayed = {flow: each.delayed for flow, each in heard.items()}
+        self._peers = max(len(self._new), _FEWEST_PEERS)
         self._shares = self._peers * max(1.0, math.log(max(len(model.paths), 1), _USUAL_PEERS))
-        self._visited: set[Flows] = set()
-        #: Links that were known before, were filled by one flow alone, or have passed a second test.
-        self._trusted: set[Flows] = set()
-        self._fifo: set[Flows] = set()
-        self._done: set[Flows] = set()
-        #: How often two branches have come through a load together.
-        self._met: defaultdict[Flows, Counter[Flows]] = defaultdict(Counter)
-        self._rounds: Counter[Flows] = Counter()
-        self._unfinished: set[Flows] = set()
-        self._excused: set[Flow] = set()
-        self._passed_bps = 0.0
         self._links_before = len(model.links)
-
-    @property
-    def cut_short(self) -> bool:
-        """Whether some branches were never loaded together, for want of bytes or rounds."""
-        return not self._unfinished.isdisjoint(self._nodes())
+        self._trusted = set(model.links)
+        self._fifo: set[Flows] = set()
+        #: The groups of branches that came through a load. One that needs no second look is here twice.
+        self._passed: list[Collection[Flows]] = []
+        self._passed_bps = 0.0
+        self._loads: Counter[Flows] = Counter()
+        self._excused: set[Flow] = set()
+        #: Whether some branches were never loaded together, for want of bytes or time.
+        self.cut_short = False
 
     async def run(self) -> None:
-        await self._descend(frozenset(self._model.paths))
-        self._unplaced = set()
-        await self._adopt_heard()
-        await self._explore(1, _BYTES_PER_PEER * self._shares)
-        spare_bytes = _SECOND_LOOK_BYTES_PER_PEER * self._shares
-        await sharpen(
-            self._prober, self._model, self._new, most_bps=self._passed_bps, until_bytes=spare_bytes
-        )
-        await self._cross_examine()
-        await self._explore(2, spare_bytes)
-        await self._cross_examine()
-        await settle(self._model)
+        model, meter = self._model, self._prober.meter
+        try:
+            for found in await adopt(self._prober, model, self._heard, model.paths):
+                self._fifo.add(found.link.flows)
+                if all(self._heard[flow].listeners >= model.paths.keys() for flow in self._heard):
+                    self._trusted.add(found.link.flows)
+            self._heard = {}
+            await self._explore(1)
+            await sharpen(self._prober, model, self._new, self._allowed_bytes(2) - meter.spent_bytes)
+            await self._confirm()
+            await self._explore(2)
+            await self._confirm()
+        finally:
+            for members in model.links.keys() - self._trusted:
+                model.put(replace(model.links[members], sure=False))
+        settle(model)
 
-    async def _explore(self, looks: int, until_bytes: float) -> None:
-        """A round for each node in turn, the outermost first, so that all of them share the budget."""
-        self._done = set()
-        while nodes := [node for node in self._nodes() if node not in self._done]:
-            for node in nodes:
+    def _allowed_bytes(self, looks: int) -> float:
+        budget: Budget = self._prober.meter.budget
+        if self._prober.meter.elapsed_s > _SEARCH_PART * budget.time_s:
+            return 0.0
+        if budget != UNLIMITED:
+            return _SEARCH_PART * budget.size_bytes
+        extra_links = max(0.0, len(self._model.links) - self._links_before - _USUAL_LINKS * self._peers)
+        usual_bytes = _BYTES_PER_PEER if looks == 1 else _SECOND_LOOK_BYTES_PER_PEER
+        return (usual_bytes + extra_links * _BYTES_PER_LINK / self._peers) * self._shares
+
+    async def _explore(self, looks: int) -> None:
+        model, everyone = self._model, frozenset(self._model.paths)
+        done: set[Flows] = set()
+        while True:
+            wave: list[_Look] = []
+            unfinished = False
+            for node in dict.fromkeys([everyone, *sorted(model.links, key=lambda m: (-len(m), min(m)))]):
                 await trio.lowlevel.checkpoint()
-                # The outermost links matter most, so the search for them may overdraw.
-                needed = looks == 1 and node not in self._model.links
-                found = (looks == 1) * max(
-                    0.0, len(self._model.links) - self._links_before - _USUAL_LINKS * self._peers
-                )
-                paid = self._prober.meter.spent_bytes < (1.5 if needed else 1) * (
-                    until_bytes + found * _BYTES_PER_LINK * self._shares / self._peers
-                )
-                if not await self._look(node, looks, paid=paid):
-                    self._done.add(node)
-
-    async def _cross_examine(self) -> None:
-        """Put new links to a second test. Where one fails, look again for what was really there."""
-        model = self._model
-        for last_chance in (False, True):
-            refuted = False
-            for members in sorted(model.links.keys() - self._trusted, key=lambda m: (len(m), min(m))):
-                fifo = members in self._fifo
-                members = await expel_strays(self._prober, model, members)
-                if members in model.links and await holds_up(self._prober, model, members, fifo=fifo):
-                    self._trusted.add(members)
+                if node in done or not (planned := self._plan(node, looks)):
+                    done.add(node)
+                    continue
+                overdraft = _OVERDRAFT if looks == 1 and node not in model.links else 1.0
+                paid = self._prober.meter.spent_bytes < overdraft * self._allowed_bytes(looks)
+                # Loads that fail for no lasting reason must not go on for ever.
+                if paid and self._loads[node] < looks * (len(model.branches(node)) + 2) ** 2:
+                    self._loads[node] += len(planned)
+                    wave += planned
                 else:
-                    model.links.pop(members, None)
-                    refuted = True
-            if last_chance or not refuted:
+                    unfinished = True
+            if looks == 1:
+                self.cut_short = unfinished
+            if not wave:
                 return
-            await self._explore(1, _BYTES_PER_PEER * self._shares)
+            # Once all outermost branches have been loaded together, they are known not to disturb each other.
+            apart = everyone in done and everyone not in model.links
+            before = set(model.links)
+            await self._run_wave(wave, apart)
+            for members in before ^ model.links.keys():
+                done -= {everyone, *model.around(members)}
 
-    def _is_idle(self, flow: Flow) -> bool:
-        records = [self._model.paths[flow], *map(self._model.record, self._model.around([flow]))]
-        return all(load_bps(record) > SAME_RATE * (record.capacity_bps or math.inf) for record in records)
-
-    def _nodes(self) -> list[Flows]:
-        links = sorted(self._model.links, key=len, reverse=True)
-        return list(dict.fromkeys([frozenset(self._model.paths), *links]))
-
-    # What is known already
-
-    async def _descend(self, node: Flows) -> None:
-        """Walk down the known links, refreshing the stale ones and sorting the new flows into them."""
+    def _plan(self, node: Flows, looks: int) -> list[_Look]:
+        """The next loads of some of the branches behind a link. None if there is nothing more to try."""
         model = self._model
-        waiting = self._unplaced & node
-        first_time = node in model.links and node not in self._visited
-        for members in [node] if first_time else [b.flows for b in model.branches(node) if len(b.flows) > 1]:
-            await trio.lowlevel.checkpoint()
-            link = model.links.get(members)
-            if link is None:
-                continue
-            candidates = self._slow_enough(waiting - members, link)
-            stale = self._stale(link)
-            if members not in self._visited and (candidates or stale):
-                found = await self._finder.revisit(link, candidates, gauge=stale)
-                if found or stale:
-                    del model.links[members]
-                if found:
-                    members = model.add(found.link)
-                if (stale and members != link.flows) or not found:
-                    self._new |= link.flows
-            self._visited.add(members)
-            self._trusted.add(members)
-            await self._descend(members)
-            waiting -= members
-
-    def _slow_enough(self, flows: set[Flow], link: Bottleneck) -> list[Flow]:
-        """A flow that is clearly faster alone than a link is not behind it."""
-        return sorted(flow for flow in flows if load_bps(self._model.paths[flow]) < 1.3 * load_bps(link))
-
-    async def _adopt_heard(self) -> None:
-        """Add the links that single flows filled while their paths were measured, the outermost first."""
-        model = self._model
-        groups: defaultdict[Flows, list[Flow]] = defaultdict(list)
-        for flow, crowd in self._heard.items():
-            if flow in model.paths and len(members := crowd.flows.intersection(model.paths)) > 1:
-                groups[members].append(flow)
-        for members, fillers in sorted(groups.items(), key=lambda g: -load_bps(model.paths[g[1][0]])):
-            paths = [model.paths[flow] for flow in fillers]
-            link = Bottleneck(
-                members,
-                sorted(path.capacity_bps or 0.0 for path in paths)[len(paths) // 2],
-                sum(path.available_bps or 0.0 for path in paths) / len(paths),
-                share_bps=paths[0].share_bps,
-                sure=any(self._heard[flow].sure for flow in fillers),
-                method="joint",
-                measured_at=paths[0].measured_at,
-            )
-            around = model.around(frozenset(fillers[:1]))
-            node = around[0] if around else frozenset(model.paths)
-            if len(model.paths) <= MOST_SENTINELS + 1:
-                if members not in model.links:
-                    self._trusted.add(await self._add(Found(link, fifo=True)))
-            elif not around or load_bps(link) < 0.85 * load_bps(model.links[node]):
-                # Only some of the flows were listening.
-                candidates = self._slow_enough(set(node - members), link)
-                if found := await self._finder.revisit(link, candidates, gauge=True):
-                    await self._add(found)
-            for flow in fillers:
-                model.paths[flow] = replace(model.paths[flow], available_bps=link.available_bps)
-                del self._heard[flow]
-
-    # New links
-
-    async def _look(self, node: Flows, looks: int, *, paid: bool) -> bool:
-        """Load some of the branches behind a link together. False if there is nothing more to try, or to spend."""
-        model = self._model
-        if looks == 1:
-            self._unfinished.discard(node)
         top = node not in model.links
-        if top and node != model.paths.keys():
-            return False
         limit_bps = _MOST_BPS if top else room_bps(model.links[node])
         # Nothing can bind between a link and a branch that fills it alone.
         branches = [
             branch for branch in model.branches(node) if top or branch.rate_bps < SAME_RATE * limit_bps
         ]
         if len(branches) < 2:
-            return False
-        # With no known limit the load is at most twice what has passed, or three branches.
-        wanted_bps = max(2 * self._passed_bps, sum(b.rate_bps for b in branches[:3])) if top else math.inf
-        group = await self._next_group(branches, min(limit_bps, wanted_bps), looks)
-        if not group:
-            return False
-        if not paid or self._rounds[node] >= looks * (2 * len(branches) + 4):
-            if looks == 1:
-                self._unfinished.add(node)
-            return False
-        self._rounds[node] += 1
-        shares_bps, group = _fit(group, limit_bps)
-        rates_bps: dict[Flow, float] = {}
-        for flows, rate_bps in shares_bps.items():
-            rates_bps |= model.fill(flows, rate_bps)
-        load_s = duration_s(max(branch.rate_bps for branch in group), _PACKETS * looks)
-        readings = await self._prober.load(rates_bps, load_s)
-        suspects = self._finder.suspects(rates_bps, readings)
-        if suspects and (found := await self._finder.blame(suspects, rates_bps, readings, sorted(node))):
-            members = await self._add(found)
-            self._done -= {node, *model.around(members)}
-        elif suspects and readings[suspects[0]].shortfall > 0.15 and suspects[0] not in self._excused:
-            self._excused.add(suspects[0])  # the others' links may have been hidden by it, so they go again
-        else:
-            self._passed_bps = max(self._passed_bps, delivered_bps(readings, rates_bps))
-            clean = all(abs(readings[flow].shortfall) < 0.015 for flow in rates_bps)
-            # A second look is for new combinations, or against cross traffic. A pair on idle paths needs neither.
-            final = len(group) == len(branches) or (len(group) == 2 and all(map(self._is_idle, rates_bps)))
-            for branch in group:
-                for _ in range(2 if clean and final else 1):
-                    self._met[branch.flows].update(other.flows for other in group)
-        return True
-
-    async def _next_group(self, branches: list[Branch], limit_bps: float, looks: int) -> list[Branch]:
-        """Branches that fill the room, with as many pairs as can be that have not met `looks` times."""
-        everyone = {branch.flows for branch in branches}
-        fresh = {flows for flows in everyone if not self._new.isdisjoint(flows)}
-        stirred = {flows: set().union(*(self._stirred.get(flow, ()) for flow in flows)) for flows in everyone}
-        # How much each pair that is still to be tried is worth.
-        worth: dict[Flows, dict[Flows, float]] = {}
-        for a in branches:
-            met = self._met[a.flows]
-            others = (b for b in branches if b is not a and (a.flows in fresh or b.flows in fresh))
-            worth[a.flows] = {b.flows: _promise(a, b, stirred) for b in others if met[b.flows] < looks}
-            await trio.lowlevel.checkpoint()
-        best = max(branches, key=lambda a: (max(worth[a.flows].values(), default=0), len(worth[a.flows])))
-        if not worth[best.flows]:
             return []
-        gain = dict.fromkeys(everyone, 0.0)
-        group, rest, total_bps = [], list(branches), 0.0
-        while True:
-            group.append(best)
-            rest.remove(best)
-            total_bps += best.rate_bps
-            if not rest or (total_bps >= limit_bps and len(group) > 1):
-                return group
-            # Among equals, the branch least often seen with the group, so that new threes and fours form.
-            for flows in everyone:
-                gain[flows] += worth[best.flows].get(flows, 0.0) - 0.01 * self._met[best.flows][flows]
-            best = max(rest, key=lambda branch: gain[branch.flows])
-            await trio.lowlevel.checkpoint()
+        groups = covering_groups(branches, limit_bps, self._passed, looks, self._new, self._delayed)
+        planned = list(itertools.islice(groups, _LOADS_A_WAVE + len(branches) // _BRANCHES_A_LOAD))
+        # With no known limit the load is at most twice what has passed, or three branches.
+        safe_bps = max(2 * self._passed_bps, sum(branch.rate_bps for branch in branches[:3]))
+        if top and planned and safe_bps < SAME_RATE * sum(planned[0].rates_bps.values()):
+            planned = [level_group(branches, safe_bps)]
+        result: list[_Look] = []
+        for group in planned:
+            rates_bps = {
+                f: rate
+                for flows, total in group.rates_bps.items()
+                for f, rate in model.fill(flows, total).items()
+            }
+            if not any(look.rates_bps == rates_bps for look in result):
+                result.append(
+                    _Look(node, group, rates_bps, duration_s(max(group.rates_bps.values()), _PACKETS * looks))
+                )
+        return result
 
-    async def _add(self, found: Found) -> Flows:
-        """Add a link. If it is at odds with the others, measure it again before believing it."""
-        model, link = self._model, found.link
-        if not model.nests(link.flows) or (found.fifo and not link.sure):
-            rivals = set().union(*(other for other in model.links if other & link.flows))
-            candidates = self._slow_enough((rivals or set(model.paths)) - link.flows, link)
-            found = await self._finder.revisit(link, candidates, gauge=True) or found
-        members = model.add(found.link)
-        (self._fifo.add if found.fifo else self._fifo.discard)(members)
-        return members
+    async def _run_wave(self, wave: list[_Look], apart: bool) -> None:
+        model, prober = self._model, self._prober
 
+        def lanes(looks: list[_Look]) -> list[Flows] | None:
+            return [model.around(look.node)[-1] for look in looks] if apart else None
 
-def _fit(group: list[Branch], limit_bps: float) -> tuple[dict[Flows, float], list[Branch]]:
-    """Rates within the limit, and the branches among which any link would show at those rates.
+        results = await prober.together(
+            lambda look: prober.load(look.rates_bps, look.load_s), wave, lanes(wave)
+        )
+        cases: list[tuple[_Look, list[Flow], Readings]] = []
+        for look, readings in zip(wave, results, strict=True):
+            if not (groups := slowed_groups(model, readings)):
+                self._note_pass(look, readings)
+            for suspects in groups:
+                # Two groups may have met one link. The one that is put off is planned again if it is still needed.
+                rivals = [other for each, other, _ in cases if each.node == look.node]
+                few = len(rivals) <= len(look.node) // _BRANCHES_A_LOAD + (look.node not in model.links)
+                if few and all(set(other).isdisjoint(suspects) for other in rivals):
+                    cases.append((look, suspects, readings))
 
-    Slowing all of them alike would let two that share a link pass, so the last takes what the others leave.
-    """
-    scale = min(1.0, limit_bps / sum(branch.rate_bps for branch in group))
-    if len(group) == 2 or scale > SAME_RATE:
-        return {branch.flows: scale * branch.rate_bps for branch in group}, group
-    *others, last = group
-    rates_bps = {branch.flows: branch.rate_bps for branch in others}
-    left_bps = limit_bps - sum(rates_bps.values())
-    return rates_bps | ({last.flows: left_bps} if left_bps > 0.05 * limit_bps else {}), others
+        async def blame(case: tuple[_Look, list[Flow], Readings]) -> Found | Path | None:
+            look, suspects, readings = case
+            return await LinkFinder(prober, model).blame(
+                suspects, look.rates_bps, readings, sorted(look.node)
+            )
 
+        # These loads are overloads, and only a link on the way in keeps the excess from the links that lanes share.
+        inward = len({target for _, target in model.paths}) == 1
+        causes = await prober.together(blame, cases, lanes([look for look, *_ in cases]) if inward else None)
+        explained = [look for (look, *_), cause in zip(cases, causes, strict=True) if cause]
+        for (look, suspects, readings), cause in zip(cases, causes, strict=True):
+            if isinstance(cause, Found):
+                found = await add_link(prober, model, cause)
+                (self._fifo.add if found.fifo else self._fifo.discard)(found.link.flows)
+            elif cause:
+                model.put(cause)
+            elif readings[suspects[0]].shortfall > CERTAIN and suspects[0] not in self._excused:
+                self._excused.add(suspects[0])  # it may have hidden the others' links, so they go again
+            elif look not in explained:
+                explained.append(look)
+                self._note_pass(look, readings)
 
-def _promise(a: Branch, b: Branch, stirred: Mapping[Flows, set[Flow]]) -> float:
-    """Pairs likely to share a link go first: one stirred the other's sentinel, or they are equally fast."""
-    if not (stirred[a.flows].isdisjoint(b.flows) and stirred[b.flows].isdisjoint(a.flows)):
-        return 6.0
-    return 3.0 if 0.9 < a.rate_bps / b.rate_bps < 1 / 0.9 else 1.0
+    def _note_pass(self, look: _Look, readings: Readings) -> None:
+        model, tried = self._model, look.group.tried
+        self._passed_bps = max(self._passed_bps, delivered_bps(readings, look.rates_bps))
+        if not tried:  # a sender that cannot keep up must not hold the doubling back
+            self._passed_bps = max(self._passed_bps, sum(look.rates_bps.values()))
+        # A second look is for new combinations, or against cross traffic. A pair on idle paths needs neither.
+        records = [
+            model.record(m) for flow in look.rates_bps for m in (frozenset([flow]), *model.around([flow]))
+        ]
+        idle = all(load_bps(record) > SAME_RATE * capacity_bps(record) for record in records)
+        final = sum(map(len, tried)) == len(look.node) or (len(tried) == 2 and idle)
+        clean = all(abs(reading.shortfall) < WHOLE / 2 for reading in readings.values())
+        self._passed += [tried] * (2 if clean and final else 1)
+
+    async def _confirm(self) -> None:
+        """Put new links to a second test. Where one fails, look again for what was really there."""
+        model, prober = self._model, self._prober
+        for last_chance in (False, True):
+            waiting = sorted(model.links.keys() - self._trusted, key=lambda m: (len(m), min(m)))
+            verdicts = await prober.together(
+                lambda m: confirm(prober, model, m, fifo=m in self._fifo), waiting
+            )
+            for members, kept in zip(waiting, verdicts, strict=True):
+                link = model.links.pop(members)
+                if kept and kept not in model.links and model.nests(kept):
+                    model.put(link if kept == members else replace(link, flows=kept, sure=False))
+                    self._trusted.add(kept)
+            if last_chance or verdicts == waiting:
+                return
+            await self._explore(1)

@@ -93,8 +93,9 @@ class Simulator:
         self._now_s += max(duration_s, 0.0)
 
     async def route(self, source: str, target: str) -> Route:
+        began_s = self._now_s  # paths that are opened at once cost one round trip between them
         await trio.lowlevel.checkpoint()
-        return self._open(source, target)
+        return self._open(source, target, began_s)
 
     async def probe(self, trains: Sequence[Train]) -> list[Arrivals]:
         await trio.lowlevel.checkpoint()
@@ -130,7 +131,7 @@ class Simulator:
             )
         return results
 
-    def _open(self, source: str, target: str) -> Route:
+    def _open(self, source: str, target: str, began_s: float | None = None) -> Route:
         for host in (source, target):
             if host in self._dead:
                 raise HostError(host, "does not answer")
@@ -143,7 +144,7 @@ class Simulator:
         links = [self._links[edge] for edge in self._paths[source, target] if edge in self._links]
         rtt_s = max(2 * sum(link.delay_s for link in links), _MIN_RTT_S)
         if first_time:
-            self._now_s += rtt_s
+            self._now_s = max(self._now_s, (self._now_s if began_s is None else began_s) + rtt_s)
         mtu_bytes = min((link.mtu_bytes for link in links), default=_DEFAULT_MTU_BYTES)
         return Route(rtt_s, mtu_bytes, congestion_control=self._congestion_controls.get(source, "cubic"))
 

@@ -1,4 +1,4 @@
-"""The monitor's background work: surveys of newcomers, checks, and knocking on dead peers."""
+"""The monitor's background work: surveys of newcomers, checks, and retries of dead peers."""
 
 from collections.abc import AsyncIterator, Callable, Collection, Sequence
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
@@ -6,11 +6,13 @@ from contextlib import AbstractAsyncContextManager, asynccontextmanager
 import trio
 
 from probing import HostError, Network
-from probing._internal import SELF, Flow
+from probing._internal import NEAR, Flow
+from selection._contenders import best_flows
 from selection._monitor.allowance import Allowance
 from selection._monitor.probes import Probes
 from selection._monitor.schedule import Check, Schedule
 from selection._monitor.state import State
+from selection._survey import peer_of
 from selection._topology import Topology
 
 #: Gives the network for one visit. Leaving it closes the connections and gives back the turns.
@@ -20,19 +22,25 @@ Visit = Callable[[], AbstractAsyncContextManager[Network]]
 _SOON_S = 1.0
 #: The wait before a failed peer is tried again doubles from the first of these to the second.
 _FIRST_RETRY_S, _LAST_RETRY_S = 2.0, 15.0
+#: Of more peers than this, only those that could be chosen are watched. The others are reconsidered this often.
+_WATCH_ALL, _ADMIT_S = 12, 2.0
 
 
 class Background:
-    def __init__(self, visit: Visit, state: State, schedule: Schedule, allowance: Allowance) -> None:
+    def __init__(
+        self, visit: Visit, state: State, schedule: Schedule, allowance: Allowance, k: int | None
+    ) -> None:
+        self._k = k
+        self._admitted_s = state.now()
         self._visit = visit
         self._state = state
         self._schedule = schedule
         self._allowance = allowance
         self._bucket_bytes: dict[Flow, int] = {}
         self._peers: set[str] = set()
-        #: For each peer that is out: when to knock, and how long to wait after that.
+        #: For each peer that is out: when to try it, and how long to wait after that.
         self._retries: dict[str, tuple[float, float]] = {}
-        self._knocking: set[str] = set()
+        self._retrying: set[str] = set()
         self._answered: list[str] = []
         self.probe_bytes = 0
 
@@ -45,7 +53,7 @@ class Background:
         for peer in sorted(self._peers.difference(peers)):
             state.forget(peer)
             self._retries.pop(peer, None)
-            self._bucket_bytes.pop((peer, SELF), None)
+            self._bucket_bytes.pop(state.flows([peer])[0], None)
         self._retries |= {peer: (state.now(), _FIRST_RETRY_S) for peer in peers if peer not in self._peers}
         self._peers = set(peers)
 
@@ -57,29 +65,47 @@ class Background:
         if self._allowance.allows(routine=False):
             for peer, (due_s, _) in self._retries.items():
                 out = peer in state.failures or not state.knows(peer)
-                if out and due_s <= state.now() and peer not in self._knocking:
-                    self._knocking.add(peer)
-                    nursery.start_soon(self._knock, peer)
+                if out and due_s <= state.now() and peer not in self._retrying:
+                    self._retrying.add(peer)
+                    nursery.start_soon(self._retry, peer)
+        if self._outsider_may_win():
+            spent_bytes = self.probe_bytes
+            await self._survey([])
+            self._allowance.charge(self.probe_bytes - spent_bytes, routine=False)
         self._schedule.take_reports()
         await self._run_checks()
 
-    async def _knock(self, peer: str) -> None:
+    def _outsider_may_win(self) -> bool:
+        """Whether the watched peers have fallen so far that one with only a bound is worth measuring."""
+        state = self._state
+        if state.now() < self._admitted_s + _ADMIT_S or not self._allowance.allows(routine=False):
+            return False
+        self._admitted_s, topology = state.now(), state.topology()
+        if not topology.unmeasured:
+            return False
+        known_bps, hoped_bps = (
+            best_flows(topology._model, self._k, "throughput", hoping=h)[1] for h in (False, True)
+        )
+        return known_bps < (1 - NEAR) * hoped_bps
+
+    async def _retry(self, peer: str) -> None:
         """A task of its own, since a silent host takes seconds to give up on. It sends no train."""
         try:
             async with self._visit() as network:
-                await network.route(peer, SELF)
+                await network.route(*self._state.flows([peer])[0])
         except HostError as error:
             self._fail(peer, error.reason)
         else:
             self._answered.append(peer)
         finally:
-            self._knocking.discard(peer)
+            self._retrying.discard(peer)
 
     async def _survey(self, peers: Sequence[str], known: Topology | None = None) -> None:
         """A peer's first survey is outside the budget, unless it fails: that one may be repeated for ever."""
+        many = len(self._peers) > _WATCH_ALL
         async with self._probes() as probes:
             try:
-                failures = await probes.place(peers, known)
+                failures = await probes.place(peers, known, self._k if many else None)
             except HostError as error:
                 failures = dict.fromkeys(peers, str(error))
         lost = [peer for peer in peers if not self._state.knows(peer)]
@@ -113,10 +139,10 @@ class Background:
 
     async def _run(self, check: Check, probes: Probes) -> None:
         if errors := await probes.connect(check.flows):
-            for (peer, _), error in errors.items():
-                self._fail(peer, error.reason)
+            for flow, error in errors.items():
+                self._fail(peer_of(flow), error.reason)
             return
-        peers = [peer for peer, _ in check.flows]
+        peers = list(map(peer_of, check.flows))
         try:
             await check.run(probes)
         except HostError as error:

@@ -8,8 +8,10 @@ from functools import partial
 import trio
 
 from probing._internal import NEAR, SELF, Flow, Path
+from selection._contenders import as_downloads
 from selection._monitor.state import State
 from selection._servers import ServerChoice, pick_servers
+from selection._survey import flows_of
 from selection._topology import Topology
 
 #: A gain must also be this many standard deviations of the rates that it rests on.
@@ -23,16 +25,17 @@ class Rival:
     """A better choice, which waits until its rates have been checked."""
 
     peers: list[str]
+    flows: list[Flow]
     since_s: float
     #: Its peers have been loaded together.
     tried: bool
 
-    @property
-    def flows(self) -> list[Flow]:
-        return _flows(self.peers)
-
 
 class Chooser:
+    """Invariants: `chosen` changes at once only to fill a gap. Any other change is first a `rival`, until it has
+    been loaded and each rate that it rests on has been seen since it came up.
+    """
+
     def __init__(self, state: State, k: int | None, seed: int | None) -> None:
         self._state = state
         self._k = k
@@ -43,13 +46,13 @@ class Chooser:
 
     @property
     def flows(self) -> list[Flow]:
-        return _flows(self.chosen)
+        return self._state.flows(self.chosen)
 
     async def update(self) -> None:
         state = self._state
         if self._version != state.version:
             self._version = state.version
-            await self._reconsider(state.topology())
+            await self._reconsider(_rated(state.topology()))
         if rival := self.rival:
             involved = state.watches([*self.flows, *rival.flows])
             for watch in involved:
@@ -59,7 +62,7 @@ class Chooser:
                 self.chosen, self.rival = rival.peers, None
 
     async def describe(self, topology: Topology) -> ServerChoice:
-        pick = partial(pick_servers, topology, len(self.chosen) or None, among=self.chosen)
+        pick = partial(pick_servers, _rated(topology), len(self.chosen) or None, among=self.chosen)
         return await trio.to_thread.run_sync(pick)
 
     async def _reconsider(self, topology: Topology) -> None:
@@ -75,16 +78,19 @@ class Chooser:
             self.rival = None
         elif not (self.rival and set(self.rival.peers) == set(best)):
             since_s = self.rival.since_s if self.rival else self._state.now() - _FRESH_S
-            self.rival = Rival(best, since_s, tried=len(best) == 1)
+            self.rival = Rival(best, self._state.flows(best), since_s, tried=len(best) == 1)
 
     def _blur(self, path: Path) -> Path:
         """Handicap outsiders at random. Near-ties then go to whoever is chosen already, or else by lot."""
         handicap = 1.0 if path.source in self.chosen else 1 - NEAR * self._rng.random()
-        return replace(path, available_bps=handicap * (path.rate_bps() or 0.0), share_bps=None)
+        rates_bps = {name: getattr(path, name) for name in ("available_bps", "share_bps", "throughput_bps")}
+        return replace(path, **{name: rate and handicap * rate for name, rate in rates_bps.items()})
 
     def _worth_it(self, topology: Topology, rival: list[str]) -> bool:
-        now_bps, then_bps = (sum(topology.predict(_flows(peers)).values()) for peers in (self.chosen, rival))
-        swapped = self._state.watches(_flows(list(set(self.chosen) ^ set(rival))))
+        now_bps, then_bps = (
+            sum(topology.predict(flows_of(peers, "down")).values()) for peers in (self.chosen, rival)
+        )
+        swapped = self._state.watches(self._state.flows(set(self.chosen) ^ set(rival)))
         error_bps = math.hypot(*(watch.error_bps for watch in swapped if len(watch.flows) == 1))
         if NEAR * now_bps < then_bps - now_bps <= _SURE * error_bps:
             for watch in swapped:
@@ -92,5 +98,8 @@ class Chooser:
         return then_bps - now_bps > max(NEAR * now_bps, _SURE * error_bps)
 
 
-def _flows(peers: list[str]) -> list[Flow]:
-    return [(peer, SELF) for peer in peers]
+def _rated(topology: Topology) -> Topology:
+    """The peers that may be chosen, as servers whichever way their data goes."""
+    rated = as_downloads(topology.paths, topology.bottlenecks)
+    rated.remove_flows(flows_of(topology.unmeasured, "down"))
+    return rated

@@ -17,9 +17,8 @@ from selection._monitor.background import Background, Visit
 from selection._monitor.chooser import Chooser
 from selection._monitor.schedule import Schedule
 from selection._monitor.state import State
-from selection._monitor.traffic import OwnTraffic
 from selection._servers import ServerChoice
-from selection._survey import check_names
+from selection._survey import check_names, flows_of
 from selection._topology import Topology
 
 _TICK_S = 0.25
@@ -65,21 +64,23 @@ class Monitor:
         clock: Clock,
         peers: Iterable[str],
         k: int | None,
+        direction: str,
         budget_bps: float | None,
         seed: int | None,
         check_peers: Callable[[Iterable[str]], list[str]],
     ) -> None:
         check_count("k", k)
+        flows_of([], direction)
         if budget_bps is not None and not check_number("budget_bps", budget_bps):
             raise UsageError("budget_bps must be more than 0")
         self._clock = clock
         self._check_peers = check_peers
         self._peers = dict.fromkeys(check_peers(peers))
-        self._state = State(OwnTraffic(clock.now), clock.now)
+        self._state = State(direction, clock.now)
         self._chooser = Chooser(self._state, k, seed)
         self._allowance = Allowance(budget_bps, clock.now)
         self._background = Background(
-            visit, self._state, Schedule(self._state, self._chooser), self._allowance
+            visit, self._state, Schedule(self._state, self._chooser), self._allowance, k
         )
         self._latest = Change(ServerChoice([], 0.0, {}, False, ""), (), (), Topology())
         self._published: tuple[int, list[str]] | None = None
@@ -106,7 +107,7 @@ class Monitor:
         return _Changes(self)
 
     def report(self, peer: str, rate_bps: float) -> None:
-        """Tell it the rate at which payload is arriving from `peer`, about once a second.
+        """Tell it the rate at which payload is arriving from `peer`, or going "up" to it, about once a second.
 
         Without this, the application's own traffic looks like anybody else's, and drives the choice away.
         Peers that it does not watch are ignored.
@@ -175,13 +176,21 @@ def open_monitor(
     peers: Iterable[str],
     *,
     k: int | None = None,
+    direction: str = "down",
     budget_bps: float | None = None,
     known: Topology | None = None,
     seed: int | None = None,
 ) -> AbstractAsyncContextManager[Monitor]:
     """`Peer.monitor` on any network, by that network's clock: on the simulator it runs in virtual time."""
     return run_monitor(
-        lambda: nullcontext(network), peers, k=k, budget_bps=budget_bps, known=known, seed=seed, clock=network
+        lambda: nullcontext(network),
+        peers,
+        k=k,
+        direction=direction,
+        budget_bps=budget_bps,
+        known=known,
+        seed=seed,
+        clock=network,
     )
 
 
@@ -191,6 +200,7 @@ async def run_monitor(
     peers: Iterable[str],
     *,
     k: int | None,
+    direction: str,
     budget_bps: float | None,
     known: Topology | None,
     seed: int | None,
@@ -198,7 +208,7 @@ async def run_monitor(
     check_peers: Callable[[Iterable[str]], list[str]] = check_names,
 ) -> AsyncIterator[Monitor]:
     """Survey `peers`, choose among them, and keep both fresh for the length of the block."""
-    monitor = Monitor(visit, clock or _RealClock(), peers, k, budget_bps, seed, check_peers)
+    monitor = Monitor(visit, clock or _RealClock(), peers, k, direction, budget_bps, seed, check_peers)
     try:
         await monitor._begin(known)
         async with open_nursery() as nursery:

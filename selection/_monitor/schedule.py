@@ -9,6 +9,7 @@ from selection._monitor.chooser import Chooser, Rival
 from selection._monitor.probes import Probes
 from selection._monitor.state import State
 from selection._monitor.watch import Watch
+from selection._survey import peer_of
 
 #: Between looks at the choice, and at anything that could get faster. A change takes about 3 s more to confirm.
 _PERIOD_S = 4.0
@@ -69,7 +70,7 @@ class Schedule:
                 wait_s = _PERIOD_S
             routine = not (watch.suspect or watch.doubted or watch.wants_gauge)
             yield Check(watch.seen_s + wait_s, routine, self._state.live(watch), partial(self._look, watch))
-        if flows := [flow for flow in self._chooser.flows if flow[0] not in self._state.failures]:
+        if flows := [flow for flow in self._chooser.flows if peer_of(flow) not in self._state.failures]:
             yield Check(self._checked_s + _PERIOD_S, True, flows, partial(self._check_choice, flows))
         rival = self._chooser.rival
         if rival and not rival.tried and not any(w.suspect for w in self._state.watches(rival.flows)):

@@ -3,33 +3,43 @@
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 
-from probing._internal import SELF, Bottleneck, Flow, Path
+from probing._internal import Bottleneck, Flow, Flows, Model, Path, key_of, with_rate
 from selection._monitor.traffic import OwnTraffic
-from selection._monitor.watch import Range, Watch, with_rate
+from selection._monitor.watch import Range, Watch
+from selection._survey import flows_of, peer_of
 from selection._topology import Topology
-
-Flows = frozenset[Flow]
 
 #: A path with this part of a link's rate is taken to fill it: on a loaded link either may be 15% out.
 _FILLS = 0.8
 
 
 class State:
-    """A `Watch` for each path and each shared link. A dead peer's watches are kept for its return."""
+    """The model, with a `Watch` on each record that has a rate.
 
-    def __init__(self, traffic: OwnTraffic, now: Callable[[], float]) -> None:
-        self.traffic = traffic
+    Its rates are those that paths and links would have without the application's own traffic. A dead peer's
+    records are kept for its return.
+    """
+
+    def __init__(self, direction: str, now: Callable[[], float]) -> None:
+        self.direction = direction
+        self.traffic = OwnTraffic(now)
         self.now = now
+        self.model = Model()
         self.failures: dict[str, str] = {}
         #: Goes up whenever a rate, a link or a failure has changed.
         self.version = 0
         self._watches: dict[Flows, Watch] = {}
 
+    def flows(self, peers: Iterable[str]) -> list[Flow]:
+        return flows_of(peers, self.direction)
+
     def knows(self, peer: str) -> bool:
-        return frozenset([(peer, SELF)]) in self._watches
+        return self.flows([peer])[0] in self.model.paths
 
     def live(self, watch: Watch) -> Flows:
-        return frozenset(flow for flow in watch.flows if flow[0] not in self.failures)
+        """Its flows that can be loaded."""
+        rated = (flow for flow in watch.flows if frozenset([flow]) in self._watches)
+        return frozenset(flow for flow in rated if peer_of(flow) not in self.failures)
 
     def watches(self, touching: Iterable[Flow] | None = None) -> list[Watch]:
         """Those that can be probed, the paths first, and then the links from the innermost."""
@@ -46,13 +56,12 @@ class State:
         for watch in self.watches(flows):
             watch.doubted = True
 
-    def around(self, watch: Watch) -> list[Watch]:
-        """The links that all of its flows cross."""
-        return [link for link in self._watches.values() if watch.flows < link.flows]
+    def around(self, flows: Flows) -> list[Watch]:
+        return [self._watches[members] for members in self.model.around(flows) if members != flows]
 
     def held_back(self, watch: Watch) -> bool:
         """Whether its rate is really that of a link around it."""
-        return any(watch.available_bps > _FILLS * link.available_bps for link in self.around(watch))
+        return any(watch.available_bps > _FILLS * link.available_bps for link in self.around(watch.flows))
 
     def moved(self, watch: Watch, old_bps: float) -> None:
         """Draw the conclusions from one changed rate, which costs far less than measuring each of them."""
@@ -65,51 +74,56 @@ class State:
             ):
                 other.restart(min(watch.available_bps, other.capacity_bps), other.capacity_bps)
 
-    def neighbours(self, flows: Flows) -> Flows:
-        """These flows, and all that share a link with any of them."""
-        return flows.union(*(members for members in self._watches if not flows.isdisjoint(members)))
-
     def with_own(self, flows: Flows, low_bps: float, high_bps: float) -> Range:
         """Probes find what the application leaves over, and it could have its own traffic on top of that.
 
         A neighbour's traffic may or may not cross the link that held the probes back, which widens the range.
         """
-        own = self.traffic
-        return Range(low_bps + own.least_bps(flows), high_bps + own.most_bps(self.neighbours(flows)))
+        neighbours = flows.union(*(members for members in self.model.links if not flows.isdisjoint(members)))
+        return Range(low_bps + self.traffic.least_bps(flows), high_bps + self.traffic.most_bps(neighbours))
 
     def topology(self) -> Topology:
-        return self._build(lambda watch: watch.record)
+        return self._alive(self.model.records())
 
     def spare(self) -> Topology:
         """The topology that probes should find, with the application's traffic taken off."""
 
-        def left_over(watch: Watch) -> Path | Bottleneck:
+        def left_over(record: Path | Bottleneck) -> Path | Bottleneck:
+            if (watch := self._watches.get(key_of(record))) is None:
+                return record
             spare_bps = [
                 outer.available_bps - own_bps
-                for outer in [*self.around(watch), watch]
+                for outer in [*self.around(watch.flows), watch]
                 if (own_bps := self.traffic.most_bps(outer.flows))
             ]
-            if not spare_bps:
-                return watch.record
-            return with_rate(watch.record, max(0.0, min(watch.available_bps, *spare_bps)), None)
+            return with_rate(record, max(0.0, min(watch.available_bps, *spare_bps))) if spare_bps else record
 
-        return self._build(left_over)
+        return self._alive(map(left_over, self.model.records()))
 
     def learn(self, before: Topology, after: Topology) -> None:
         """Take in the paths and links that probing added to `before`, which came from `spare`."""
-        known = {*before.paths, *before.bottlenecks}
+        model, ours = self.model, set(self.flows(after.peers)) & after._model.paths.keys()
+        dead = set(self.flows(self.failures))
         for link in after.bottlenecks:
-            inbound = all(target == SELF and after.path(source, SELF) for source, target in link.flows)
-            if inbound and link not in known and len(link.flows) > 1 and link.rate_bps() is not None:
-                new = frozenset(flow for flow in link.flows if before.path(*flow) is None)
-                for watch in self.watches(link.flows):  # the same link, before newcomers were found behind it
-                    if len(watch.flows) > 1 and self.live(watch) == link.flows - new:
-                        del self._watches[watch.flows]
-                        link = replace(link, flows=link.flows | watch.flows)
-                self._add(link, link.flows)
+            if (
+                link.flows <= ours
+                and len(link.flows) > 1
+                and link.rate_bps()
+                and link not in before.bottlenecks
+            ):
+                # It may be a known link, from before newcomers were found behind it.
+                for members in [m for m in model.links if m - dead <= link.flows and len(m - dead) > 1]:
+                    if members - dead not in after._model.links or members - dead == link.flows:
+                        link = replace(link, flows=link.flows | model.links.pop(members).flows)
+                self._add(link)
         for path in after.paths:
-            if path.target == SELF and not self.knows(path.source) and path.rate_bps() is not None:
-                self._add(path, frozenset([path.flow]))
+            if (
+                path.flow in ours
+                and key_of(path) not in self._watches
+                and (path.rate_bps() is not None or path.available_high_bps)
+            ):
+                self._add(path)
+        self._update_watches()
 
     def fail(self, peer: str, reason: str) -> None:
         self.version += self.failures.get(peer) != reason
@@ -117,35 +131,34 @@ class State:
 
     def revive(self, peer: str) -> None:
         self.version += self.failures.pop(peer, None) is not None
-        self.doubt([(peer, SELF)])
+        self.doubt(self.flows([peer]))
 
     def forget(self, peer: str) -> None:
-        for members in [members for members in self._watches if (peer, SELF) in members]:
-            watch, rest = self._watches.pop(members), members - {(peer, SELF)}
-            twin = self._watches.get(rest)
-            tightest = twin is None or watch.available_bps < twin.available_bps
-            if isinstance(watch.record, Bottleneck) and len(rest) > 1 and tightest:
-                self._watches[rest] = Watch(replace(watch.record, flows=rest), watch.seen_s)
+        self.model.forget(self.flows([peer]))
+        self._update_watches()
         self.failures.pop(peer, None)
         self.traffic.forget(peer)
         self.version += 1
 
-    def _add(self, record: Path | Bottleneck, flows: Flows) -> None:
-        free_bps = (record.rate_bps() or 0.0) if record.available_bps is None else record.available_bps
-        seen = self.with_own(flows, free_bps, free_bps)
-        if seen.high_bps > free_bps:
-            record = with_rate(record, seen.nearest(record.capacity_bps or 0.0), None)
-        self._watches[flows] = Watch(
-            replace(record, available_bps=record.available_bps or free_bps), self.now()
-        )
+    def _add(self, record: Path | Bottleneck) -> None:
+        if (rate_bps := record.rate_bps("available")) is not None:
+            free_bps = rate_bps if record.available_bps is None else record.available_bps
+            seen = self.with_own(key_of(record), free_bps, free_bps)
+            if seen.high_bps > free_bps:
+                record = with_rate(record, seen.nearest(record.capacity_bps or 0.0))
+            record = replace(record, available_bps=record.available_bps or free_bps)
+        self.model.put(record)
+        self._watches.pop(key_of(record), None)
         self.version += 1
 
-    def _build(self, record_of: Callable[[Watch], Path | Bottleneck]) -> Topology:
-        records = [record_of(watch) for watch in self._watches.values()]
-        topology = Topology(
-            (record for record in records if isinstance(record, Path)),
-            (record for record in records if isinstance(record, Bottleneck)),
-        )
-        topology.remove_flows((peer, SELF) for peer in self.failures)
+    def _update_watches(self) -> None:
+        keys = [key_of(record) for record in self.model.records() if record.rate_bps() is not None]
+        self._watches = {key: self._watches.get(key) or Watch(self.model, key, self.now()) for key in keys}
+
+    def _alive(self, records: Iterable[Path | Bottleneck]) -> Topology:
+        topology = Topology()
+        for record in records:
+            topology._model.put(record)
+        topology.remove_flows(self.flows(self.failures))
         topology.failures = dict(self.failures)
         return topology

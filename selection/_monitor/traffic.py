@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 
 from probing._internal import Flow
+from selection._survey import peer_of
 
 #: A report stands for this long, so that a transfer which ends without a word is soon forgotten.
 _VALID_S = 3.0
@@ -27,11 +28,11 @@ class OwnTraffic:
     # Reports lag behind the transfer, and one alone may be a buffer emptying. So each rate is a range.
 
     def least_bps(self, flows: Iterable[Flow]) -> float:
-        recent = (self._recent(source) for source, _ in flows)
+        recent = (self._recent(peer_of(flow)) for flow in flows)
         return sum(min(rate for _, rate in reports) for reports in recent if len(reports) > 1)
 
     def most_bps(self, flows: Iterable[Flow]) -> float:
-        return sum(max((rate for _, rate in self._recent(source)), default=0.0) for source, _ in flows)
+        return sum(max((rate for _, rate in self._recent(peer_of(f))), default=0.0) for f in flows)
 
     def _recent(self, peer: str) -> list[tuple[float, float]]:
         oldest_s = self._now() - _VALID_S

@@ -11,13 +11,17 @@ from collections import deque
 from dataclasses import replace
 from typing import NamedTuple
 
-from probing._internal import Bottleneck, Flow, Path, cross_noise, duration_s
+from probing._internal import Bottleneck, Flows, Model, Path, cross_noise, duration_s, with_rate
 
 #: In standard deviations. With these, steady Gaussian noise raises the alarm once in some 400 looks.
 _DRIFT, _ALARM = 0.75, 3.5
 #: No look counts for more, so the alarm takes at least two.
 _LARGEST_STEP = 3.0
 _SUSPECT = 1.5
+#: A gauge shows a change by this many standard deviations if the looks went the same way, and else by that many.
+_CHANGED, _CHANGED_UNASKED = 2.5, 4.5
+#: A gauge has about twice the packets of a look, so it scatters by this part as much.
+_SCATTER = 0.7
 #: Timer jitter and the error in the capacity, as a part of the capacity: in a look, and in a gauge.
 _LOOK_FLOOR, _GAUGE_FLOOR = 0.04, 0.025
 #: Gauges that agree are averaged, up to this many.
@@ -37,10 +41,11 @@ class Range(NamedTuple):
 
 
 class Watch:
-    def __init__(self, record: Path | Bottleneck, now_s: float) -> None:
-        #: Its rates are those that the path or link would have without the application's own traffic.
-        self.record = record
-        self.flows: frozenset[Flow] = frozenset([record.flow]) if isinstance(record, Path) else record.flows
+    """Invariants: only a gauge or `restart` changes the record's rate, and either resets both sums."""
+
+    def __init__(self, model: Model, flows: Flows, now_s: float) -> None:
+        self._model = model
+        self.flows = flows
         self.seen_s = now_s
         #: Something else has cast doubt on it.
         self.doubted = False
@@ -54,6 +59,10 @@ class Watch:
         self._bias_bps = self._scatter_bps = 0.0
 
     @property
+    def record(self) -> Path | Bottleneck:
+        return self._model.record(self.flows)
+
+    @property
     def available_bps(self) -> float:
         return self.record.available_bps or 0.0
 
@@ -65,7 +74,7 @@ class Watch:
     def error_bps(self) -> float:
         """The standard deviation of its rate."""
         noise_bps = self._noise_bps(duration_s(self.capacity_bps, GAUGE_PACKETS), _GAUGE_FLOOR)
-        return max(noise_bps, 0.7 * self._scatter_bps) / math.sqrt(self._gauges)
+        return max(noise_bps, _SCATTER * self._scatter_bps) / math.sqrt(self._gauges)
 
     @property
     def suspect(self) -> bool:
@@ -88,7 +97,7 @@ class Watch:
         self._rise = max(0.0, self._rise + step - _DRIFT)
         self._fall = max(0.0, self._fall - step - _DRIFT)
         if not self.suspect:
-            self.record = replace(self.record, measured_at=time.time())
+            self._model.put(replace(self.record, measured_at=time.time()))
 
     def gauged(self, seen: Range, capacity_bps: float, share_bps: float | None) -> bool:
         """Returns whether the rate has really changed."""
@@ -97,7 +106,9 @@ class Watch:
         alarmed = self.alarmed
         agreed = alarmed and (miss_bps > 0) == (self._rise > self._fall)
         self.wants_gauge = False
-        changed = abs(miss_bps) > (2.5 if agreed else 4.5) * self.error_bps * math.sqrt(self._gauges)
+        changed = abs(miss_bps) > (_CHANGED if agreed else _CHANGED_UNASKED) * self.error_bps * math.sqrt(
+            self._gauges
+        )
         if changed:
             self.restart(self.available_bps + miss_bps, capacity_bps, share_bps)
             return True
@@ -117,22 +128,14 @@ class Watch:
         self._set(available_bps, capacity_bps, share_bps)
 
     def carried(self) -> None:
-        """The application got all that was expected, so earlier looks have cried wolf."""
+        """The application got all that was expected, so earlier looks were false alarms."""
         self._rise = self._fall = 0.0
-        self.record = replace(self.record, measured_at=time.time())
+        self._model.put(replace(self.record, measured_at=time.time()))
 
     def _set(self, available_bps: float, capacity_bps: float, share_bps: float | None) -> None:
-        self.record = with_rate(replace(self.record, capacity_bps=capacity_bps), available_bps, share_bps)
+        self._model.put(with_rate(replace(self.record, capacity_bps=capacity_bps), available_bps, share_bps))
         self.carried()
 
     def _noise_bps(self, load_s: float, floor: float) -> float:
         noise = cross_noise(self.capacity_bps, self.available_bps, load_s)
         return self.capacity_bps * math.hypot(noise, floor)
-
-
-def with_rate(record: Path | Bottleneck, available_bps: float, share_bps: float | None) -> Path | Bottleneck:
-    capacity_bps = max(record.capacity_bps or 0.0, available_bps)
-    record = replace(record, capacity_bps=capacity_bps, available_bps=available_bps, share_bps=share_bps)
-    if isinstance(record, Path):  # the interval belonged to the old rate
-        return replace(record, available_low_bps=None, available_high_bps=None)
-    return record

@@ -8,12 +8,23 @@ from dataclasses import dataclass, replace
 
 import trio
 
-from _tightlink.errors import UsageError
 from probing import Network
-from probing._internal import SELF, By, Flow, Path, check_by, check_count, check_flow, check_number
-from selection._planning.edge_probes import ASSUMED, BURST, EdgeProbes
-from selection._planning.shortfall import WHOLE, Carried, explain
-from selection._planning.sites import Sites
+from probing._internal import (
+    BURST,
+    SELF,
+    WHOLE,
+    By,
+    Flow,
+    FlowRate,
+    Path,
+    check_by,
+    check_count,
+    check_number,
+    observe,
+)
+from selection._planning.edge_probes import EdgeProbes
+from selection._planning.sites import ASSUMED, Sites
+from selection._survey import charge, check_names
 from selection._topology import Topology
 from selection._tree import TOLERANCE, TreeChoice, pick_tree
 
@@ -21,7 +32,7 @@ from selection._tree import TOLERANCE, TreeChoice, pick_tree
 _UPLINK_FLOWS = 8
 #: Another try must promise this much more than the best so far: for the slowest receiver, or for the mean.
 _WORTH_SLOWEST, _WORTH_MEAN = 1.05, 1.15
-#: The default time limit. The first glances at all peers show how slow, far and many they are; finding the
+#: The default time limit. The first bursts to all peers show how slow, far and many they are; finding the
 #: sites takes about four times as long, and each tree that is tried twice as long.
 _BASE_S, _SWEEPS = 3.0, 14
 #: With many peers some guess is always wrong, and a pick takes a second. This bounds tries times peers.
@@ -49,9 +60,7 @@ async def plan_tree(
     no further step begins, and the result gives the best tree so far, perhaps untried. One path to each
     peer is looked at in any case.
     """
-    if isinstance(peers, str):
-        raise UsageError("peers must be a list of names, not one name")
-    names = [check_flow((source, peer))[1] for peer in dict.fromkeys(peers)]
+    names = check_names(peers, source)
     check_count("max_children", max_children)
     check_by(by)
     if max_time_s is not None:
@@ -60,7 +69,7 @@ async def plan_tree(
     probes = EdgeProbes(network, source, names, _fresh(known or Topology(), {source, *names}, oldest))
     topology = await _Planner(probes, max_children, by, set(leaves)).run(max_time_s)
     topology.failures = dict(probes.topology.failures)
-    topology.probe_bytes, topology.elapsed_s = probes.meter.spent_bytes, probes.meter.elapsed_s
+    charge(topology, probes.prober)
     return topology
 
 
@@ -88,7 +97,7 @@ class _Trial:
     edges: list[Flow]
     #: What each receiver gets, going by that load.
     rates_bps: list[float]
-    load: Mapping[Flow, Carried]
+    load: Mapping[Flow, FlowRate]
 
     @property
     def held(self) -> bool:
@@ -115,14 +124,14 @@ class _Planner:
         self._steps = math.ceil(math.log2(len(probes.peers) + 1))
 
     def _in_time(self, part: float = 1.0) -> bool:
-        return self._probes.meter.elapsed_s < part * self._until_s
+        return self._probes.prober.meter.elapsed_s < part * self._until_s
 
     async def run(self, max_time_s: float | None) -> Topology:
         probes = self._probes
         flows = await probes.connect((probes.source, peer) for peer in probes.peers)
-        connected_s = probes.meter.elapsed_s  # waiting for a dead peer takes no time from the others
-        await probes.send_bursts(dict.fromkeys(flows), math.inf)
-        swept_s = probes.meter.elapsed_s - connected_s
+        connected_s = probes.prober.meter.elapsed_s  # waiting for a dead peer takes no time from the others
+        await probes.bound(flows)
+        swept_s = probes.prober.meter.elapsed_s - connected_s
         self._until_s = connected_s + _BASE_S + _SWEEPS * swept_s if max_time_s is None else max_time_s
         if len(probes.peers) > 1:
             await self._find_sites()
@@ -134,12 +143,12 @@ class _Planner:
                 break
             # Late on, trees are made of known edges only, so that one gets loaded.
             guess = step < guesses and self._in_time(_GUESSING)
-            model, tree = await self._pick(guess=guess)
+            tree = await self._pick(guess=guess)
             if best and not all(map(probes.usable, best.edges)):
                 best = None
             if best and not _beats(tree.predicted_bps.values(), best.rates_bps, _WORTH_SLOWEST, _WORTH_MEAN):
                 break
-            if trial := await self._try(model, tree):
+            if trial := await self._try(tree):
                 # A tree that held is surer than one whose rates were worked out from a shortfall.
                 margin = 1 - TOLERANCE if trial.held else 1.0
                 if best is None or _beats(trial.rates_bps, best.rates_bps, margin, margin):
@@ -150,12 +159,12 @@ class _Planner:
 
     async def _untried_tree(self) -> list[Flow]:
         """The best of known edges. If a fan-out limit leaves receivers out, edges are found for them."""
-        _, tree = await self._pick(guess=False)
+        tree = await self._pick(guess=False)
         for _ in range(self._steps):
             if not tree.unreached:
                 break
-            await self._probes.send_bursts(dict.fromkeys((await self._pick(guess=True))[1].edges), math.inf)
-            _, tree = await self._pick(guess=False)
+            await self._probes.bound((await self._pick(guess=True)).edges)
+            tree = await self._pick(guess=False)
         return tree.edges
 
     async def _sites(self) -> Sites:
@@ -181,21 +190,19 @@ class _Planner:
         )
         return await trio.to_thread.run_sync(choose)
 
-    async def _pick(self, *, guess: bool) -> tuple[Topology, TreeChoice]:
-        model = await self._model(guess=guess)
-        return model, await self._best_tree(model)
+    async def _pick(self, *, guess: bool) -> TreeChoice:
+        return await self._best_tree(await self._model(guess=guess))
 
     async def _find_sites(self) -> None:
-        probes, source, until_s = self._probes, self._probes.source, _LOOKING * self._until_s
-        await probes.send_bursts(
-            dict.fromkeys((p, source) for p in probes.peers if p not in self._leaves), until_s
-        )
+        probes, source = self._probes, self._probes.source
+        if self._in_time(_LOOKING):
+            await probes.bound((p, source) for p in probes.peers if p not in self._leaves)
         loaded = await self._load_uplink((await self._sites()).entrances())
         for _ in range(self._steps):
             sites = await self._sites()
             if not self._in_time(_LOOKING) or not (flows := await trio.to_thread.run_sync(sites.next_tries)):
                 break
-            await probes.send_bursts({flow: sites.guess_bps(*flow) for flow in flows}, until_s)
+            await probes.bound(flows)
         # The first load may have spent most of its flows on one site's link.
         if len(entrances := (await self._sites()).entrances()) > 1 and not loaded.issuperset(entrances):
             await self._load_uplink(entrances)
@@ -212,11 +219,10 @@ class _Planner:
         tree = await self._best_tree(model)
         return model, {edge: tree.predicted_bps[edge[1]] for edge in tree.edges}
 
-    async def _try(self, model: Topology, tree: TreeChoice) -> _Trial | None:
+    async def _try(self, tree: TreeChoice) -> _Trial | None:
         """Load the tree and learn from it. None if it proved worse than it looked even before that."""
         probes = self._probes
-        guesses_bps = {edge: path.rate_bps() for edge in tree.edges if (path := model.path(*edge))}
-        await probes.send_bursts(guesses_bps, self._until_s)
+        await probes.bound(tree.edges)
         if self._by == "capacity":
             await self._measure(tree.edges)
         model, rates_bps = await self._rates_bps(tree.edges)
@@ -225,15 +231,11 @@ class _Planner:
         if (load := await probes.load_tree(rates_bps)) is None:
             return None
 
-        causes = explain(model, probes.speeds_bps(), load)
-        for path in causes.paths:
-            probes.topology.add_path(path)
-        for link in causes.links:
-            probes.topology.add_bottleneck(link)
-        if len(causes.unexplained) == 1:
-            await self._measure(causes.unexplained)
+        unexplained = self._learn(model, load)
+        if len(unexplained) == 1:
+            await self._measure(unexplained)
         model, rates_bps = await self._rates_bps(tree.edges)
-        still_short = [e for e in causes.unexplained if rates_bps.get(e, 0.0) > load[e].offered_bps]
+        still_short = [e for e in unexplained if rates_bps.get(e, 0.0) > load[e].offered_bps]
         if still_short and self._in_time():
             await probes.find_collision(model, rates_bps)
             model, rates_bps = await self._rates_bps(tree.edges)
@@ -248,16 +250,32 @@ class _Planner:
             )
         return _Trial(tree.edges, [got_bps[child] for _, child in tree.edges], load)
 
-    async def _measure(self, edges: Iterable[Flow]) -> None:
-        """Measure properly those that were only glanced at."""
-        for edge in edges:
-            if self._in_time() and not self._probes.measured(edge):
-                await self._probes.measure(edge)
+    def _learn(self, edges: Topology, load: Mapping[Flow, FlowRate]) -> list[Flow]:
+        """Keep the likely cause of each shortfall: the next load shows whether it was right, with no search.
 
-    async def _result(self, edges: list[Flow], load: Mapping[Flow, Carried]) -> Topology:
+        Returns the edges that fell short for no reason that the model knows.
+        """
+        model, speeds_bps = edges._model, self._probes.speeds_bps()
+        for flow in load.keys() & model.paths.keys():
+            model.put(
+                replace(model.paths[flow], capacity_bps=model.paths[flow].capacity_bps or speeds_bps[flow])
+            )
+        before = set(model.records())
+        unexplained = observe(model, load, "load")
+        for record in model.records():
+            if record not in before:
+                self._probes.topology._model.put(record)
+        return unexplained
+
+    async def _measure(self, edges: Iterable[Flow]) -> None:
+        """Measure properly those that have only had a burst."""
+        if self._in_time():
+            await self._probes.measure(edge for edge in edges if not self._probes.measured(edge))
+
+    async def _result(self, edges: list[Flow], load: Mapping[Flow, FlowRate]) -> Topology:
         """All that was learnt, in a form that leads `pick_tree` to this tree.
 
-        Other glances keep only their upper bound, so that no choice rests on them.
+        Other bursts keep only their upper bound, so that no choice rests on them.
         """
         probes, model = self._probes, await self._model(guess=False)
         for edge, carried in load.items():

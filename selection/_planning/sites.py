@@ -6,11 +6,13 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 
-from probing._internal import Bottleneck, By, Flow, Path
-from selection._planning.edge_probes import ASSUMED, BURST
+from probing._internal import BURST, Bottleneck, By, Flow, Path
 from selection._topology import Topology
 
-#: One send_bursts is faster than another when it beats it by this factor: three times their usual error.
+#: The `method` of a path or a link that was inferred, and not seen.
+ASSUMED = "assumed"
+
+#: One burst is faster than another when it beats it by this factor: three times their usual error.
 _FASTER = 1.12
 #: A guessed edge must beat a measured one by more than `pick_tree`'s tolerance to be worth a probe.
 _DOUBT = 0.95
@@ -219,7 +221,7 @@ def _distance(ours: list[float | None], theirs: list[float | None]) -> float:
 
 
 class _FreeShare:
-    """The part of a send_bursts's speed that cross traffic leaves, going by the paths that were measured properly."""
+    """The part of a burst's speed that cross traffic leaves, going by the paths that were measured properly."""
 
     def __init__(self, known: Topology, speeds_bps: Mapping[Flow, float], site: Mapping[str, int], by: By):
         self._site = site

@@ -131,7 +131,7 @@ async def test_a_rate_seen_in_a_transfer_stands():
     assert ("B", "C") not in pick_tree(await plan_tree(scenario.simulator(), ["B", "C"], known=known)).edges
 
 
-@pytest.mark.parametrize("rounds", [0, 2, 5, 8, 11])
+@pytest.mark.parametrize("rounds", [0, 1, 2, 4, 6])
 async def test_a_peer_that_dies_is_left_out(rounds):
     scenario = from_self(scenarios.random_sites(5, 8, 3))
     simulator = scenario.simulator()

@@ -5,8 +5,7 @@ import pytest
 
 from _tightlink.errors import UsageError
 from overlay.testbed import CrossTraffic, Link, Scenario, open_testbed, scenarios
-from selection import Topology
-from selection._survey import check_together, measure_flows, survey
+from selection import Topology, survey
 
 BOTH_WAYS = pytest.mark.parametrize("direction", ["down", "up"])
 
@@ -102,13 +101,17 @@ async def test_a_link_that_cannot_bind_is_not_reported(direction):
     )
 
 
-async def test_a_search_that_runs_out_of_budget_says_so(monkeypatch):
+@pytest.mark.parametrize("k", [None, 3])
+@pytest.mark.parametrize("budget", [{"max_bytes": 100}, {"max_bytes": 3e6}, {"max_time_s": 0.5}])
+async def test_a_budget_is_kept_and_running_out_is_told(budget, k):
     scenario = scenarios.random_tree(1, 8)
-    peers = scenario.hosts[1:]
-    assert (await survey(scenario.simulator(me="hub"), peers)).warnings == []
-    monkeypatch.setattr("probing._sharing.search._BYTES_PER_PEER", 1)
-    cut_short = await survey(scenario.simulator(me="hub"), peers)
-    assert "ran out of budget" in Topology.loads(cut_short.dumps()).warnings[0]
+    peers, network = scenario.hosts[1:], scenario.simulator(me="hub")
+    cut_short = Topology.loads((await survey(network, peers, k=k, **budget)).dumps())
+    assert "ran out of budget" in cut_short.warnings[0]
+    assert network.sent_bytes <= budget.get("max_bytes", 1e9)
+    assert network.now() <= 1.1 * budget.get("max_time_s", 100)
+    assert set(cut_short.peers) == set(peers) and not cut_short.failures
+    assert (await survey(network, peers, k=k)).warnings == []
 
 
 async def test_fresh_knowledge_costs_nothing():
@@ -144,7 +147,7 @@ async def test_a_stale_link_is_measured_again(rate_bps, expected):
 
 
 @BOTH_WAYS
-@pytest.mark.parametrize("round_number", [0, 2, 9, 16, 20])
+@pytest.mark.parametrize("round_number", [0, 1, 2, 4, 6, 9])
 async def test_a_peer_that_dies_at_any_time_leaves_the_rest_measured(round_number, direction):
     network = nested().simulator(10)
     probe = network.probe
@@ -157,7 +160,7 @@ async def test_a_peer_that_dies_at_any_time_leaves_the_rest_measured(round_numbe
     network.probe = dying
     topology = await survey(network, list("eabcd"), direction=direction)
     assert ("e" in topology.failures) != ("e" in topology.peers)
-    assert round_number > 9 or "e" in topology.failures
+    assert round_number > 2 or "e" in topology.failures
     assert links(topology) == about(ab=30, abcd=80)
 
 
@@ -173,22 +176,6 @@ async def test_a_peer_that_dies_at_any_time_leaves_the_rest_measured(round_numbe
 async def test_wrong_arguments(arguments):
     with pytest.raises(UsageError):
         await survey(nested().simulator(0), **arguments)
-
-
-@pytest.mark.parametrize("fair", [False, True])
-async def test_flows_with_no_end_in_common(fair):
-    scenario = tree((Link(40e6, fair=fair), ("a", 35), ("b", 30)), ("c", 90), ("d", 90), ("e", 20))
-    network, topology = scenario.simulator(11), Topology()
-    flows = [("a", "c"), ("b", "d"), ("self", "e")]
-    await measure_flows(network, topology, flows)
-    assert not await check_together(network, topology, flows)
-    (link,) = topology.bottlenecks
-    assert link.flows == set(flows[:2])
-    assert link.available_bps == pytest.approx(40e6, rel=0.1)
-    assert await check_together(network, topology, flows)
-    network.kill("b")
-    assert not await check_together(network, topology, flows)
-    assert list(topology.failures) == ["b"]
 
 
 @pytest.mark.kernel

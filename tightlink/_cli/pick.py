@@ -22,6 +22,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "-k", type=options.count, help="how many (default: the fewest that reach 95%% of the best total)"
     )
     surveys.add_by(parser)
+    surveys.add_budget(parser)
     surveys.configure(parser)
 
 
@@ -36,12 +37,15 @@ async def run(args: argparse.Namespace) -> int:
     if urls:
         topology = await overlay.survey_mirrors(urls)
     elif surveys.will_probe(args):
-        async with surveys.open_prober(args) as me:
-            topology = await me.survey(args.peers, known=topology)
+        topology = await surveys.survey(args, topology, k=args.k, by=args.by)
     choice = pick_servers(topology, args.k, by=args.by, among=None if urls else args.peers or None)
     lines = [topology.to_text(choice.chosen), "", printable(choice.reason, 2000)]
     if choice.chosen:
         total = format_rate(choice.predicted_bps, lower_bound=choice.lower_bound)
         lines.insert(2, f"Use {', '.join(map(printable, choice.chosen))}: {total}")
+    if count := len(topology.unmeasured):
+        lines.append(
+            f"{count} of the peers were not measured; any rate shown for them is the most that they could give."
+        )
     status = surveys.finish(args, topology, choice.to_dict(), "\n".join(lines), choice.chosen)
     return status if choice.chosen else 1

@@ -1,9 +1,10 @@
 """What `topology`, `pick` and `tree` share: where a topology comes from and where it goes."""
 
 import argparse
+import sys
 from collections.abc import AsyncIterator, Collection
 from contextlib import asynccontextmanager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from _tightlink.errors import PeerError, UsageError
 from _tightlink.files import check_writable
@@ -13,6 +14,8 @@ from tightlink._cli.output import print_json, print_text, say
 if TYPE_CHECKING:
     from overlay import Peer
     from selection import Topology
+
+_ERASE_LINE = "\r\x1b[K"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -35,6 +38,43 @@ def add_by(parser: argparse.ArgumentParser) -> None:
         default="throughput",
         help="what to go by (default: throughput, which is what TCP gets)",
     )
+
+
+def add_budget(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--max-time", metavar="SECONDS", type=options.seconds, help="the longest that it probes"
+    )
+    parser.add_argument(
+        "--max-bytes",
+        metavar="SIZE",
+        type=options.size,
+        help="the most that it sends (default: about 2M a peer)",
+    )
+
+
+async def survey(args: argparse.Namespace, known: "Topology", **how: Any) -> "Topology":
+    """Survey the peers within the budget, with a line of progress where standard error is a terminal."""
+
+    def show(topology: "Topology") -> None:
+        paths = topology.paths
+        measured = sum(path.rate_bps() is not None for path in paths)
+        line = f"{measured} of {len(paths)} paths, {len(topology.bottlenecks)} shared links"
+        cost = f"{topology.probe_bytes / 1e6:.1f} MB, {topology.elapsed_s:.0f} s"
+        print(f"{_ERASE_LINE}{line}, {cost}", end="", file=sys.stderr, flush=True)
+
+    shown = sys.stderr.isatty()
+    async with open_prober(args) as me:
+        try:
+            return await me.survey(
+                args.peers,
+                known=known,
+                max_time_s=args.max_time,
+                max_bytes=args.max_bytes,
+                progress=show if shown else None,
+                **how,
+            )
+        finally:
+            print(_ERASE_LINE * shown, end="", file=sys.stderr, flush=True)
 
 
 def start(args: argparse.Namespace) -> "Topology":
@@ -96,7 +136,7 @@ def finish(
 ) -> int:
     """Show the result, name each peer that failed, and write the files."""
     if args.json:
-        print_json({**topology.to_dict(), **fields})
+        print_json({**topology.to_dict(), "unmeasured": topology.unmeasured, **fields})
     elif topology.paths:
         print_text(text)
     for warning in topology.warnings:

@@ -9,12 +9,18 @@ EXAMPLE = "tightlink topology a.example b.example c.example --save net.json --pl
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("peers", metavar="PEER", nargs="*", help="HOST or HOST:PORT (default: every member)")
     options.add_direction(parser)
+    parser.add_argument(
+        "--method",
+        choices=["auto", "cartouche", "load"],
+        default="auto",
+        help="how to find shared links (default: auto)",
+    )
+    surveys.add_budget(parser)
     surveys.configure(parser)
 
 
 async def run(args: argparse.Namespace) -> int:
     topology = surveys.start(args)
     if surveys.will_probe(args):
-        async with surveys.open_prober(args) as me:
-            topology = await me.survey(args.peers, direction=args.direction, known=topology)
+        topology = await surveys.survey(args, topology, direction=args.direction, method=args.method)
     return surveys.finish(args, topology, {}, topology.to_text())

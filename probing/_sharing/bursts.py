@@ -1,0 +1,142 @@
+"""A first look at many paths: one short burst on each.
+
+A burst arrives at a rate between the available bandwidth and the capacity (Dovrolis et al.'s asymptotic
+dispersion rate). So it gives an upper bound, at a tenth of the cost of a proper estimate.
+"""
+
+import math
+import time
+from collections.abc import Iterable, Sequence
+from functools import partial
+
+import numpy as np
+import trio
+
+from probing._capacity import LARGEST_BUCKET_BYTES, read_burst
+from probing._delivery import UnusableRound, read_delivery
+from probing._errors import HostError
+from probing._network import Arrivals, Train
+from probing._records import Flow, Path
+from probing._sharing.model import Model
+from probing._sharing.prober import SMALL_BUCKET_BYTES, Prober
+from probing._sharing.slots import SUSPECT_BPS
+
+#: The `method` of a path that has nothing but such a bound, in `available_high_bps`.
+BURST = "glance"
+
+#: Enough to empty a bucket of a few packets and leave 20 gaps, and few enough for most queues.
+_BURST_BYTES = 39_000
+#: A bucket refills while a slower link before it feeds it the burst.
+_DEEP_BYTES = 2 * LARGEST_BUCKET_BYTES
+#: Bursts that overlap are shorter, and add up to this part of the rate that the faster of them reach.
+_SHORT_BYTES, _OVERLAP_LOAD = 18_000, 0.6
+#: They start at this rate and with this many, and no round of them is longer than this.
+_FIRST_BPS, _FIRST_FLOWS, _ROUND_S = 20e6, 16, 1.0
+#: Gaps shorter than this may be a clump from one interrupt, or a shaper's tokens at wire speed.
+_CLUMP_S = 40e-6
+#: Of the last gaps, at most and at least these many, half must lie this near their median to show a rate.
+_MOST_GAPS, _FEWEST_GAPS, _REGULAR = 25, 8, 0.15
+#: Regular gaps that beat the whole burst by this factor show a stall, which can pass for the end of a bucket.
+_STALLED = 1.1
+
+
+async def bound_paths(prober: Prober, model: Model, flows: Iterable[Flow]) -> None:
+    """Give each flow a bound, from a burst that has the network to itself. One that loses it all gets none."""
+
+    async def look(flow: Flow, size_bytes: int) -> None:
+        for _ in range(2):
+            began_s = prober.network.now()
+            (arrivals,) = await prober.network.probe([_burst(prober, flow, size_bytes)])
+            if found := _read(arrivals, prober.network.now() - began_s):
+                seen[flow], prober.bucket_bytes[flow] = found
+                return
+
+    seen: dict[Flow, float] = {}
+    flows = sorted(flows, key=lambda flow: (prober.routes[flow].rtt_s, flow))
+    deep: list[Flow] = []
+    # Where there is one large bucket there are usually more, and then no short burst can be trusted.
+    if not _shaped(prober):
+        await prober.each(partial(look, size_bytes=_BURST_BYTES), flows)
+        deep = [
+            f
+            for f in flows
+            if seen.get(f, 0) > SUSPECT_BPS or prober.bucket_bytes.get(f, 0) > SMALL_BUCKET_BYTES
+        ]
+        await prober.each(partial(look, size_bytes=_DEEP_BYTES), deep)
+    if _shaped(prober):
+        await prober.each(partial(look, size_bytes=_DEEP_BYTES), [flow for flow in flows if flow not in deep])
+    for flow in flows:
+        if flow in seen and flow in prober.routes:
+            model.put(_bound(prober, flow, seen[flow]))
+
+
+async def bound_many_paths(prober: Prober, model: Model, flows: Sequence[Flow]) -> None:
+    """Rougher bounds for flows with one end in common, at a few ms each: slow bursts overlap the next ones.
+
+    A slow burst takes little from a fast one, so the bounds of the fastest paths, which matter, suffer least.
+    """
+    waiting, seen_bps = list(flows), list[float]()
+    converging = len({target for _, target in flows}) == 1
+    while waiting := [flow for flow in waiting if flow in prober.routes]:
+        pace_bps = (
+            _OVERLAP_LOAD * min(float(np.quantile(seen_bps, 0.9)), SUSPECT_BPS) if seen_bps else _FIRST_BPS
+        )
+        step_s = 8 * _SHORT_BYTES / pace_bps
+        batch = waiting[: max(_FIRST_FLOWS, int(_ROUND_S / step_s) if seen_bps else 0)]
+        step_s = min(step_s, 4 * _ROUND_S / len(batch))
+        farthest_s = max(prober.routes[flow].rtt_s for flow in batch)
+        trains = [
+            _burst(
+                prober,
+                flow,
+                _SHORT_BYTES,
+                place * step_s + converging * (farthest_s - prober.routes[flow].rtt_s) / 2,
+            )
+            for place, flow in enumerate(batch)
+        ]
+        began_s = prober.network.now()
+        try:
+            results = await prober.network.probe(trains)
+        except HostError as error:
+            prober.give_up(error)
+            continue
+        round_s, waiting = prober.network.now() - began_s, waiting[len(batch) :]
+        for flow, arrivals in zip(batch, results, strict=True):
+            await trio.lowlevel.checkpoint()
+            if found := _read(arrivals, round_s):
+                seen_bps.append(found[0])
+                model.put(_bound(prober, flow, found[0]))
+
+
+def _shaped(prober: Prober) -> bool:
+    return max(prober.bucket_bytes.values(), default=0) > SMALL_BUCKET_BYTES
+
+
+def _burst(prober: Prober, flow: Flow, size_bytes: int, start_s: float = 0.0) -> Train:
+    mtu_bytes = prober.routes[flow].mtu_bytes
+    return Train.paced(
+        *flow, rate_bps=math.inf, count=size_bytes // mtu_bytes, size_bytes=mtu_bytes, start_s=start_s
+    )
+
+
+def _bound(prober: Prober, flow: Flow, rate_bps: float) -> Path:
+    rtt_s = prober.routes[flow].rtt_s
+    return Path(*flow, available_high_bps=rate_bps, rtt_s=rtt_s, method=BURST, measured_at=time.time())
+
+
+def _read(arrivals: Arrivals, round_s: float) -> tuple[float, int] | None:
+    """The burst's rate and the bucket that it found. None if too little arrived."""
+    try:
+        delivery = read_delivery(arrivals, round_s)
+    except UnusableRound:
+        return None
+    seen = read_burst(delivery).capacity
+    gaps_s = np.diff(delivery.arrived_s)[-_MOST_GAPS:]
+    gaps_s = gaps_s[gaps_s > _CLUMP_S]
+    if len(gaps_s) >= _FEWEST_GAPS:
+        regular_s = gaps_s[np.abs(gaps_s / np.median(gaps_s) - 1) < _REGULAR]
+        if 2 * len(regular_s) >= len(gaps_s):
+            regular_bps = 8 * float(delivery.size_bytes[-1] / regular_s.mean())
+            if regular_bps > _STALLED * seen.burst_bps:
+                return regular_bps, 0
+    return seen.burst_bps, seen.bucket_bytes
