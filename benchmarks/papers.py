@@ -2,24 +2,25 @@
 
 import argparse
 from collections.abc import Callable, Coroutine, Sequence
-from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 import trio
 
 from benchmarks import papers_cartouche
-from benchmarks.report import Part, main, table, verdict
+from benchmarks.report import Part, main, table
 from overlay.testbed import scenarios
-from probing import response
-from probing._budget import Meter
-from probing._estimate import PathEstimate
-from probing._link import CrossTraffic, Link
-from probing._papers import BUDGETS, METHODS
-from probing._papers.gap_model import find_turning_point, igi_bps, ptr_bps
-from probing._papers.trains import Prober
-from probing._sim import HostClock, Simulator
-from probing._sim.traffic import TrafficSource
+from probing import (
+    Arrivals,
+    CrossTraffic,
+    HostClock,
+    Link,
+    PathEstimate,
+    Simulator,
+    Train,
+    measure_path,
+    response,
+)
 
 Pattern = Literal["cbr", "poisson"]
 
@@ -36,16 +37,26 @@ def loaded(capacity_mbps: float, cross_mbps: float, pattern: Pattern = "cbr") ->
     return Link(capacity_mbps * 1e6, 0.002, queue_bytes=10**8, cross=cross)
 
 
+class PhaseCounter(Simulator):
+    """Counts IGI's trains, which alone have packets of 700 bytes."""
+
+    phases = 0
+
+    async def probe(self, trains: Sequence[Train]) -> list[Arrivals]:
+        self.phases += sum(bool((train.size_bytes == 700).all()) for train in trains)
+        return await super().probe(trains)
+
+
 async def turning_points(links: Sequence[Link], runs: int) -> np.ndarray[Any, Any]:
-    """IGI's and PTR's estimates and the number of phases, given the capacity as the paper's simulations are."""
-    capacity_bps = min(link.capacity_bps for link in links)
+    """For each run: IGI's competing traffic, IGI's and PTR's available bandwidth, and the number of phases."""
     rows = []
     for seed in range(runs):
-        meter = Meter(Simulator.chain(links, seed=seed), BUDGETS["igi"])
-        point = await find_turning_point(
-            Prober(meter, "source", "target", 1500, capacity_bps, capacity_bps, 0)
-        )
-        rows.append((igi_bps(point, capacity_bps), ptr_bps(point, capacity_bps), point.phases))
+        networks = {method: PhaseCounter.chain(links, seed=seed) for method in ("igi", "ptr")}
+        igi, ptr = [
+            await measure_path(net, "source", "target", method=name) for name, net in networks.items()
+        ]
+        competing_bps = (igi.capacity_bps or 0) - (igi.available_bps or 0)
+        rows.append((competing_bps, igi.available_bps or 0, ptr.available_bps or 0, networks["igi"].phases))
     return np.array(rows)
 
 
@@ -57,27 +68,42 @@ async def igi_figures(args: argparse.Namespace) -> str:
     ]
     rows = []
     for figure, load, links in figures:
-        igi, ptr, _ = np.median(await turning_points(links, args.runs), axis=0) / 1e6
+        competing, igi, ptr, _ = np.median(await turning_points(links, args.runs), axis=0) / 1e6
         truth = min(link.available_bps for link in links) / 1e6
-        rows.append((figure, load, *(f"{mbps:.1f}" for mbps in (10 - igi, truth, igi, ptr))))
-    return table(["Figure", "Other link's load", "IGI's competing traffic", "Available", "IGI", "PTR"], rows)
+        rows.append(
+            (figure, load, *(f"{mbps:.1f}" for mbps in (competing + igi, competing, truth, igi, ptr)))
+        )
+    return table(
+        [
+            "Figure",
+            "Other link's load",
+            "Capacity read",
+            "IGI's competing traffic",
+            "Available",
+            "IGI",
+            "PTR",
+        ],
+        rows,
+    )
 
 
 async def igi_phases(args: argparse.Namespace) -> str:
     rows = []
-    for load in (0, 1, 2, 3, 5, 7):
-        phases = (await turning_points([loaded(10, load, "poisson")], 10 * args.runs))[:, 2]
+    for load in (0, 1, 2, 3, 4, 5, 7):
+        phases = (await turning_points([loaded(10, load, "poisson")], 10 * args.runs))[:, 3]
         within = float(np.mean((phases >= 4) & (phases <= 6)))
-        rows.append((f"{load / 10:.0%}", f"{np.median(phases):.0f}", f"{within:.0%}", verdict(within >= 0.9)))
-    return table(["Load", "Median phases", "Runs with 4 to 6", "The paper's 90%"], rows)
+        rows.append((f"{load / 10:.0%}", f"{np.median(phases):.0f}", f"{within:.0%}"))
+    return table(["Load", "Median phases", "Runs with 4 to 6"], rows)
 
 
 def liu_hops() -> dict[str, response.Hop]:
     """Section 5.2.1: 3 Mb/s on a 10 Mb/s link."""
     rng = np.random.default_rng(0)
-    cross = CrossTraffic(3e6, size_bytes=750, sources=1)
-    poisson_s, _ = TrafficSource(cross, rng).window(0, 20)
-    on_off_s, _ = TrafficSource(replace(cross, pattern="pareto"), rng).window(0, 60)
+    poisson_s = rng.exponential(0.002, 10_000).cumsum()
+    # One source, on for 10 ms and off for 5 on average, which sends evenly in its on-time.
+    on_s, off_s = (mean_s * 0.9 / 1.9 * (1 + rng.pareto(1.9, 4000)) for mean_s in (0.010, 0.005))
+    on_time_s = np.linspace(0, on_s.sum(), round((on_s.sum() + off_s.sum()) / 0.002), endpoint=False)
+    on_off_s = on_time_s + np.append(0, off_s.cumsum())[np.searchsorted(on_s.cumsum(), on_time_s)]
     return {
         "CBR": response.Hop(10e6, [0], 750, 0.002),
         "PCS": response.Hop(10e6, poisson_s, 750),
@@ -108,26 +134,32 @@ def liu(_: argparse.Namespace) -> str:
     rows = []
     for name, hop in liu_hops().items():
         ours, theirs = nbr_exponents(hop), LIU_EXPONENTS[name]
-        met = bool(np.allclose(ours, theirs, rtol=0, atol=0.1))
-        rows.append((name, theirs[0], f"{ours[0]:.3f}", theirs[1], f"{ours[1]:.3f}", verdict(met)))
-    return table(["Traffic", "α₁, paper", "α₁, ours", "α₂, paper", "α₂, ours", "Within 0.1"], rows)
+        rows.append((name, theirs[0], f"{ours[0]:.3f}", theirs[1], f"{ours[1]:.3f}"))
+    return table(["Traffic", "α₁, paper", "α₁, ours", "α₂, paper", "α₂, ours"], rows)
 
 
-async def prc_mt_case(case: int, pattern: Pattern, moderation_s: float, runs: int) -> tuple[str, str, str]:
-    """The median errors of the available bandwidth and of the tight link's capacity, and the median cost."""
+async def prc_mt_case(
+    case: int, pattern: Pattern, moderation_s: float, runs: int
+) -> tuple[str, str, str, str]:
+    """The median errors of the available bandwidth and of the tight link's capacity, the warnings, the cost."""
     scenario = scenarios.kang_loguinov(case, pattern=pattern, delays=True)
     tight = min(scenario.path_links("source", "target"), key=lambda link: link.available_bps)
     found: list[PathEstimate] = []
-    costs = []
     for seed in range(runs):
         network = scenario.simulator(seed, hosts={"target": HostClock(moderation_s=moderation_s)})
-        meter = Meter(network, BUDGETS["prc-mt"])
-        found.append(await METHODS["prc-mt"](network, "source", "target", meter))
-        costs.append((meter.elapsed_s, meter.spent_bytes / 1e6))
+        found.append(await measure_path(network, "source", "target", method="prc-mt"))
     # No answer counts as an error of 100%.
     available = np.median([abs((one.available_bps or 0) / tight.available_bps - 1) for one in found])
     capacity = np.median([abs((one.tight_capacity_bps or 0) / tight.capacity_bps - 1) for one in found])
-    return f"{available:.1%}", f"{capacity:.1%}", "{:.0f} s, {:.0f} MB".format(*np.median(costs, axis=0))
+    cost = "{:.0f} s, {:.0f} MB".format(
+        *np.median([(one.elapsed_s, one.probe_bytes / 1e6) for one in found], axis=0)
+    )
+    return (
+        f"{available:.1%}",
+        f"{capacity:.1%}",
+        f"{sum(bool(one.warnings) for one in found)} of {runs}",
+        cost,
+    )
 
 
 async def table_ii(args: argparse.Namespace) -> str:
@@ -137,11 +169,9 @@ async def table_ii(args: argparse.Namespace) -> str:
     ):
         cbr = await prc_mt_case(case, "cbr", 0, args.runs)
         poisson = await prc_mt_case(case, "poisson", 0, args.runs)
-        rows.append(
-            (case, f"{available}%", cbr[0], poisson[0], f"{capacity}%", cbr[1], poisson[1], poisson[2])
-        )
+        rows.append((case, f"{available}%", cbr[0], poisson[0], f"{capacity}%", cbr[1], *poisson[1:]))
     errors = [f"{error}, {source}" for error in ("e_A", "e_C") for source in ("paper", "CBR", "Poisson")]
-    return table(["Case", *errors, "Cost, Poisson"], rows)
+    return table(["Case", *errors, "Warned, Poisson", "Cost, Poisson"], rows)
 
 
 async def table_v(args: argparse.Namespace) -> str:

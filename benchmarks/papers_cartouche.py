@@ -2,49 +2,49 @@
 
 import argparse
 import json
-import math
 from collections import Counter
 
 import numpy as np
 
-from benchmarks.report import table, verdict
+from benchmarks.report import table
 from overlay.testbed import open_testbed, scenarios, unavailable_reason
-from probing._budget import Budget, Meter
-from probing._cartouche import measure_segment
-from probing._cartouche.modes import clean_mode, plain_mode
-from probing._cartouche.shapes import Cartouche, Ends, largest_paced, send
-from probing._link import CrossTraffic, Link
-from probing._sim import HostClock, Simulator
+from probing import CrossTraffic, HostClock, Link, Simulator, Train, measure_segment
 
+#: By Lemma 3, no cartouche of our sizes queues at a link that is faster than one before it by more than this.
+MOST_SPEED_UP = 6.6
 # The paper gives only the two bottlenecks: 50 Mb/s within links 1 to 10, and 1 Mb/s within 11 to 20.
 TWENTY_MBPS = (100, 155, 100, 80, 50, 100, 155, 75, 100, 90, 100, 45, 10, 100, 1, 10, 45, 100, 10, 100)
 SIXTEEN_FLOWS = CrossTraffic(16 * 32e3, "pareto", size_bytes=512, sources=16, shape=1.2, on_s=0.5, off_s=0.5)
 
 
+async def as_printed_mbps(network: Simulator, dimension: int) -> float:
+    """The fullest 1 Mb/s bin of 1,000 cartouches with 40-byte markers, whose other packets leave after link 10."""
+    sizes, limits = np.tile([1500, 40], dimension + 1), np.full(2 * dimension + 2, 10)
+    limits[[1, -1]] = 0
+    offset_s = np.repeat(np.arange(1000) * 0.006, len(sizes)).astype(np.float64)
+    (got,) = await network.probe(
+        [Train("source", "target", offset_s, np.tile(sizes, 1000), np.tile(limits, 1000))]
+    )
+    gaps_s = np.diff(got.arrived_s.reshape(1000, -1)[:, [1, -1]])
+    return float(np.bincount(np.round(8e-6 * dimension * 1540 / gaps_s[gaps_s > 0]).astype(int)).argmax())
+
+
 async def twenty_links(args: argparse.Namespace) -> str:
-    """Figure 5: 1,000 cartouches as printed, with 40-byte markers. Each cell counts the runs that match it."""
+    """Figure 5. Each cell counts the runs that match it."""
     links = [Link(mbps * 1e6, 0.002, cross=SIXTEEN_FLOWS) for mbps in TWENTY_MBPS]
     rows = []
     for dimension, paper_mbps in ((1, 38.5), (2, 50.0), (3, 50.0)):
-        shape, ends = Cartouche(dimension, 1500, 40), Ends("source", "target", 10)
-        matches = np.zeros(2, dtype=int)
+        right = 0
         for seed in range(args.runs):
             network = Simulator.chain(links, seed=seed, hosts={"source": HostClock(min_packet_bytes=40)})
-            meter = Meter(network, Budget(math.inf, 10**9))
-            (markers,) = await send(meter, ends, [shape], repeats=1000, period_s=0.006, max_bytes=math.inf)
-            gaps_s = np.diff(markers.arrived_s)
-            modes = plain_mode(gaps_s[gaps_s > 0]), clean_mode(markers)
-            matches += [
-                mode is not None and abs(shape.gap_bits / mode.gap_s / 1e6 - paper_mbps) < 1 for mode in modes
-            ]
-        counts = [f"{count} of {args.runs}" for count in matches]
-        rows.append((f"r = {dimension}", paper_mbps, *counts, verdict(matches[1] == args.runs)))
+            right += abs(await as_printed_mbps(network, dimension) - paper_mbps) < 1
+        rows.append((f"As printed, r = {dimension}", paper_mbps, f"{right} of {args.runs}"))
     right = 0
     for seed in range(args.runs):
         found = await measure_segment(Simulator.chain(links, seed=seed), "source", "target", 1, 10)
         right += not found.lower_bound and abs((found.capacity_bps or 0) - 50e6) < 1e6
-    rows.append(("as `segment` chooses", 50.0, "", f"{right} of {args.runs}", verdict(right == args.runs)))
-    return table(["Cartouche", "Expected (Mb/s)", "Plain mode", "Mode of the least delayed", "Target"], rows)
+    rows.append(("`segment`", 50.0, f"{right} of {args.runs}"))
+    return table(["Cartouche", "Expected (Mb/s)", "Runs within 1 Mb/s"], rows)
 
 
 def random_links(rng: np.random.Generator, max_load: float) -> list[Link]:
@@ -64,25 +64,13 @@ def outcome(capacity_bps: float | None, lower_bound: bool, truth_bps: float) -> 
     return "within 10%" if abs(capacity_bps / truth_bps - 1) <= 0.1 else "wrong"
 
 
-def conditions(links: list[Link], first: int, last: int) -> str:
-    """Which of the paper's conditions hold for the true capacities."""
-    bps = [link.capacity_bps for link in links]
-    shape = largest_paced(1500, first, bps[first - 1] / min(bps[: first - 1]))
-    if shape is None:
-        return "Lemma 3 fails"
-    ceiling_bps = min(bps[last:], default=math.inf) * shape.gap_bits / (8 * shape.marker_bytes)
-    return "both hold" if min(bps[first - 1 : last]) <= ceiling_bps else "Corollary 1 fails"
-
-
 async def paced(args: argparse.Namespace) -> str:
     """Only subpaths that are faster than a link before them, since no other needs pacing."""
     outcomes = ["within 10%", "true bound", "no answer", "wrong"]
     rows = []
     for max_load in (0.0, 0.4):
         rng = np.random.default_rng(1)
-        counts: dict[str, Counter[str]] = {
-            name: Counter() for name in ("both hold", "Corollary 1 fails", "Lemma 3 fails")
-        }
+        counts: dict[bool, Counter[str]] = {True: Counter(), False: Counter()}
         done = 0
         while done < 20 * args.runs:
             links = random_links(rng, max_load)
@@ -93,20 +81,16 @@ async def paced(args: argparse.Namespace) -> str:
                 found = await measure_segment(
                     Simulator.chain(links, seed=done), "source", "target", first, last
                 )
-                counts[conditions(links, first, last)][
+                speed_up = links[first - 1].capacity_bps / min(
+                    link.capacity_bps for link in links[: first - 1]
+                )
+                counts[speed_up <= MOST_SPEED_UP][
                     outcome(found.capacity_bps, found.lower_bound, truth_bps)
                 ] += 1
-        for name, count in counts.items():
-            met = count["within 10%"] == count.total() if name == "both hold" else not count["wrong"]
-            rows.append(
-                (
-                    f"up to {max_load:.0%}" if max_load else "none",
-                    name,
-                    *(count[o] for o in outcomes),
-                    verdict(met),
-                )
-            )
-    return table(["Cross traffic", "Conditions", *(name.capitalize() for name in outcomes), "Target"], rows)
+        for holds, count in counts.items():
+            load = f"up to {max_load:.0%}" if max_load else "none"
+            rows.append((load, "holds" if holds else "fails", *(count[name] for name in outcomes)))
+    return table(["Cross traffic", "Lemma 3", *(name.capitalize() for name in outcomes)], rows)
 
 
 def prefix_kernel(args: argparse.Namespace) -> str:
@@ -138,4 +122,4 @@ def prefix_kernel(args: argparse.Namespace) -> str:
             )
         )
     header = ["Links (Mb/s)", "Prefix", "Truth", "Found", "Result", "Cost"]
-    return f"{table(header, rows)}\n\nWithin 10% in {good} of {args.chains}: {verdict(good == args.chains)}."
+    return f"{table(header, rows)}\n\nWithin 10% in {good} of {args.chains}."

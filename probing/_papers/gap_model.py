@@ -16,7 +16,8 @@ from probing._papers.trains import Prober, Timed, cut_short, estimate
 
 # Hu and Steenkiste, sections 4.2, 4.3 and 5.3. Gaps are in units of the bottleneck gap g_B.
 _TRAIN_PACKETS, _PACKET_BYTES = 60, 700
-_FIRST_GAP, _GAP_STEP = 1 / 2, 1 / 8
+_GAP_STEP = 1 / 8
+_FIRST_GAP = 1 / 2 + _GAP_STEP  # Figure 8 adds the step before it sends the first train
 _DELTA = 0.1
 _LAST_GAP = 1 / _DELTA  # by here even a full link stretches the gaps by less than delta
 _TRIES = 3  # for a train that leaves evenly

@@ -24,7 +24,21 @@ _MIN_GAP_S = 100e-6  # packets grow until a host can pace them, as in pathload
 _LENGTH_TRAINS = 4  # for each length tried
 _EXPECTED_TRAINS = 10 * _K  # in a whole run; a small budget shortens the trains to fit so many
 _FEWEST_PACKETS = 8
-_SPREAD = 1.2  # equation 4 divides by the distance between its two points
+#: "Rates larger than the estimate", for when the search has recorded too few points: each this much above the last.
+_FURTHER = 1.08
+#: Between two points whose ratios differ by less than this, a bend would be lost in the noise.
+_LEAST_RISE_TO_BEND = 3 * _SIGMA
+#: A point in this middle part of the stretch between two others can show whether the stretch is straight.
+_MIDDLE = (0.2, 0.8)
+#: Bursty traffic lifts the near point by about the scatter of its trains (Liu et al.). More than this part of the
+#: rise is worth a warning.
+_NOTABLE_SCATTER = 0.15
+#: A capacity below this part of the available bandwidth cannot be right.
+_LEAST_CAPACITY = 0.8
+#: A delay whose rise slows to this part has reached the top of a queue.
+_STILL_RISING = 0.25
+#: A train and the rest after it take about this many times its length, and a round holds at least so many.
+_TRAIN_PERIOD, _TRAINS_A_ROUND = 4, 10
 
 
 @dataclass(frozen=True)
@@ -35,6 +49,8 @@ class Point:
     output_bps: float
     #: The trains' delay kept rising to their end, so no queue overflowed, as the fluid model assumes.
     rising: bool = True
+    #: The standard deviation of the ratio from train to train.
+    scatter: float = 0.0
 
     @property
     def ratio(self) -> float:
@@ -55,7 +71,7 @@ def _bends(points: list[Point]) -> bool:
     line = np.interp(
         [point.input_bps for point in points], [near.input_bps, far.input_bps], [near.ratio, far.ratio]
     )
-    return bool((line - [point.ratio for point in points]).max() > _SIGMA / 2)
+    return bool((line - [point.ratio for point in points]).max() > _SIGMA / 2 + near.scatter)
 
 
 @dataclass
@@ -118,10 +134,11 @@ async def _search(prober: Prober) -> PathEstimate:
     tight_bps = None
     if not warnings:
         try:
-            tight_bps = await _tight_capacity(prober, points, bounds.high_bps, count, size_bytes)
-            if _bends(points):
+            near, far = await _second_segment(prober, points, bounds.high_bps, count, size_bytes)
+            tight_bps = _checked_capacity_bps(near, far, bounds.high_bps)
+            if near.scatter > _NOTABLE_SCATTER * (far.ratio - near.ratio):
                 warnings.append(
-                    "a second link bends the response curve, so the tight link's capacity may read low"
+                    "bursty cross traffic blurs the response curve, so the tight link's capacity is rough"
                 )
         except (BudgetError, UnusableRound) as error:
             warnings.append(f"could not tell the tight link's capacity, because {error}")
@@ -138,7 +155,10 @@ async def _search(prober: Prober) -> PathEstimate:
 async def _train_length(prober: Prober, size_bytes: int) -> int:
     """Section II.C: a binary search for the length beyond which r_I / r_O, at the ADR, no longer changes."""
     meter = prober.meter
-    train_s = min((meter.left_s / _EXPECTED_TRAINS - meter.overhead_s / _K) / 4, MAX_ROUND_S / 10)
+    train_s = min(
+        (meter.left_s / _EXPECTED_TRAINS - meter.overhead_s / _K) / _TRAIN_PERIOD,
+        MAX_ROUND_S / _TRAINS_A_ROUND,
+    )
     affordable_bytes = min(
         meter.left_bytes / _EXPECTED_TRAINS - prober.bucket_bytes, train_s * prober.adr_bps / 8
     )
@@ -148,7 +168,7 @@ async def _train_length(prober: Prober, size_bytes: int) -> int:
     while high - low > shortest / 2:
         fleet = await _send_fleet(prober, prober.adr_bps, count, size_bytes, _LENGTH_TRAINS)
         gamma = fleet.point.ratio
-        if abs(gamma - old_gamma) <= _SIGMA * gamma or fleet.overloaded > 0.5 or count == high:
+        if abs(gamma - old_gamma) <= _SIGMA * gamma or fleet.overloaded >= _ETA or count == high:
             high = count
         else:
             low = count
@@ -156,21 +176,41 @@ async def _train_length(prober: Prober, size_bytes: int) -> int:
     return high
 
 
-async def _tight_capacity(
-    prober: Prober, points: list[Point], high_bps: float, count: int, size_bytes: int
-) -> float:
-    """Equation 4 on the nearest and the farthest recorded point, after sending more if there are not two."""
-    if not points:
-        points = [(await _send_fleet(prober, (1 + _CHI) * high_bps, count, size_bytes, _K)).point]
-    near, far = points[-1], points[0]
-    if far.input_bps < _SPREAD * near.input_bps:
-        far = (await _send_fleet(prober, _SPREAD**2 * near.input_bps, count, size_bytes, _K)).point
-    if far.input_bps < (1 + _SPREAD) / 2 * near.input_bps:
+async def _second_segment(
+    prober: Prober, recorded: list[Point], high_bps: float, count: int, size_bytes: int
+) -> tuple[Point, Point]:
+    """The nearest recorded point, and the farthest "as long as they are on the second line segment".
+
+    The paper takes that condition on trust. But the search starts at the ADR, which often overloads a second link,
+    so the far point is given up while a point in between lies below the line to it.
+    """
+
+    async def point_at(rate_bps: float) -> Point:
+        return (await _send_fleet(prober, rate_bps, count, size_bytes, _K)).point
+
+    points = list(recorded)  # the farthest first
+    while len(points) < 2:
+        points.insert(0, await point_at(_FURTHER * (points[0].input_bps if points else high_bps)))
+    near = points[-1]
+    while points[0].ratio - near.ratio > _LEAST_RISE_TO_BEND:
+        span_bps = points[0].input_bps - near.input_bps
+        low_bps, high_bps = (near.input_bps + part * span_bps for part in _MIDDLE)
+        if not any(low_bps < point.input_bps < high_bps for point in points):
+            points.append(await point_at(near.input_bps + span_bps / 2))
+            points.sort(key=lambda point: -point.input_bps)
+        if not _bends(points):
+            break
+        del points[0]
+    return near, points[0]
+
+
+def _checked_capacity_bps(near: Point, far: Point, high_bps: float) -> float:
+    if far.input_bps < (1 + _OMEGA / 2) * near.input_bps:
         raise UnusableRound("trains could not be sent fast enough")
     if not far.rising:
         raise UnusableRound("a queue is too short for the trains")
     tight_bps = tight_capacity_bps(near, far)
-    if tight_bps is None or tight_bps < high_bps / _SPREAD:
+    if tight_bps is None or tight_bps < _LEAST_CAPACITY * high_bps:
         raise UnusableRound("the response curve has no straight second segment")
     return tight_bps
 
@@ -197,6 +237,7 @@ async def _send_fleet(prober: Prober, rate_bps: float, count: int, size_bytes: i
     point = Point(
         float(bits * gaps_in.sum() / input_s.sum()),
         float(bits * gaps_out.sum() / output_s.sum()),
-        bool(rises_s[2] > rises_s[0] / 4),
+        bool(rises_s[2] > _STILL_RISING * rises_s[0]),
+        float(np.std(output_s / np.maximum(input_s, _MIN_GAP_S))),
     )
     return _Fleet(point, float(slowed.mean()), float(overloaded.mean()))

@@ -5,6 +5,7 @@ import zlib
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import pairwise
+from typing import Self
 
 import numpy as np
 import trio
@@ -60,7 +61,7 @@ class Simulator:
     @classmethod
     def chain(
         cls, links: Sequence[Link], *, seed: int = 0, hosts: Mapping[str, HostClock] | None = None
-    ) -> "Simulator":
+    ) -> Self:
         """One path from "source" to "target". The way back is its idle mirror image."""
         nodes = ["source", *(f"r{number}" for number in range(1, len(links))), "target"]
         both = dict(zip(pairwise(nodes), links, strict=True))

@@ -4,6 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from overlay.testbed import scenarios
 from probing._budget import QUICK, Budget, Meter
 from probing._link import CrossTraffic, Link
 from probing._measure import measure_path
@@ -64,13 +65,13 @@ async def test_a_search_cut_short_gives_its_best_so_far(method):
     assert "best answer so far" in found.warnings[0]
 
 
-@pytest.mark.parametrize(("cross_bps", "phases"), [(0, 5), (5e6, 10)])
-async def test_the_search_runs_from_half_the_bottleneck_gap_in_eighths(cross_bps, phases):
+@pytest.mark.parametrize(("cross_bps", "phases"), [(0, 4), (5e6, 9)])
+async def test_the_search_runs_from_five_eighths_of_the_bottleneck_gap_in_eighths(cross_bps, phases):
     network = Simulator.chain([Link(10e6, cross=CrossTraffic(cross_bps, "cbr", size_bytes=64))])
     point = await find_turning_point(
         Prober(Meter(network, Budget()), "source", "target", 1500, 10e6, 10e6, 0)
     )
-    gaps = 0.5 + np.arange(20) / 8
+    gaps = 0.625 + np.arange(20) / 8
     expected = 1 + np.argmax(gaps / (1 + gaps * cross_bps / 10e6) > 0.9)
     assert point.phases == expected == pytest.approx(phases, abs=1)
 
@@ -122,6 +123,22 @@ async def test_prc_mt_finds_a_tight_link_that_is_not_the_narrow_one():
     assert found.available_low_bps <= found.available_bps <= found.available_high_bps
     assert found.available_bps == pytest.approx(3e6, rel=0.1)
     assert found.tight_capacity_bps == pytest.approx(9e6, rel=0.05)
+
+
+@pytest.mark.parametrize("case", [3, 5, 6])
+async def test_prc_mt_keeps_to_the_second_segment_on_table_one(case):
+    """In 3 and 6 the ADR overloads a second link, and in 5 any rate much above it does."""
+    scenario = scenarios.kang_loguinov(case, pattern="cbr", delays=True)
+    found = await measure_path(
+        scenario.simulator(), "source", "target", method="prc-mt", budget=BUDGETS["prc-mt"]
+    )
+    assert found.tight_capacity_bps == pytest.approx(75e6 if case == 3 else 90e6, rel=0.1)
+
+
+async def test_prc_mt_says_when_bursty_traffic_makes_the_capacity_rough():
+    network = scenarios.kang_loguinov(5).simulator()
+    found = await measure_path(network, "source", "target", method="prc-mt", budget=BUDGETS["prc-mt"])
+    assert "rough" in found.warnings[0]
 
 
 async def test_prc_mt_gives_no_capacity_from_a_queue_that_overflowed():
