@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import math
 import os
 import platform
 import shlex
@@ -14,6 +15,7 @@ from pathlib import Path
 
 from overlay.testbed._layout import EMULATOR, Layout
 from overlay.testbed._namespaces import Namespaces, TestbedError, last_line
+from probing import Link
 from probing._internal import (
     CODEL_INTERVAL_S,
     CODEL_TARGET_S,
@@ -74,8 +76,7 @@ def compiled(scratch: Path) -> Path:
 def _settings(layout: Layout, u: str, v: str) -> list[object]:
     """One direction, in the order of the source's `read_way`."""
     devices = [layout.emulator_interface(u, v), layout.emulator_interface(v, u)]
-    if (link := layout.scenario.link(u, v)) is None:
-        return [*devices, *[0] * 14]
+    link = layout.scenario.link(u, v) or Link(math.inf, queue_bytes=1)  # no rate, and so no queue
     byte_s = 8 / link.capacity_bps
     times_s, work_s = trace_steps(link) if link.rate_trace else ([], [])
     return [

@@ -18,6 +18,8 @@ from pathlib import Path
 
 _CLONE_NEWNET = 0x40000000
 _MS_BIND = 0x1000
+_END_S = 5.0  # a process that outlasts this is stuck in the kernel, and waiting would not help
+_POLL_S = 0.005
 
 #: A new namespace inherits some of these from the machine, so none is left to chance.
 _SETTINGS = {
@@ -38,7 +40,7 @@ _SETTINGS = {
 
 def end_processes(namespaces: Collection[str]) -> None:
     """Kill every other process in the given network namespaces, which the caller must be holding open."""
-    deadline = time.monotonic() + 5
+    deadline = time.monotonic() + _END_S
     found = True
     while found and time.monotonic() < deadline:  # again, in case one forked meanwhile
         found = False
@@ -47,7 +49,7 @@ def end_processes(namespaces: Collection[str]) -> None:
                 if int(pid) != os.getpid() and os.readlink(f"/proc/{pid}/ns/net") in namespaces:
                     os.kill(int(pid), signal.SIGKILL)
                     found = True
-        time.sleep(0.005 * found)
+        time.sleep(_POLL_S * found)
 
 
 def _check(result: int, doing: str) -> None:

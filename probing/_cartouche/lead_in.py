@@ -20,6 +20,9 @@ HELD = 1.15
 # drains slowly, so where the budget and the queues allow, a second burst is four times as long.
 _BURST_PAIRS = (160, 640)
 _MAX_BURST_S = 1.0
+_LONGER_BURST_SHARE = 0.1  # of the time that is left, since a rest twice as long goes before it
+_LEAD_MARGIN = 1.2
+_SAME_GAP = 1.05  # a shaper's timers scatter gaps by about this much
 _FULL = 0.9  # of the highest delay; from here on a queue may be overflowing
 _STEP_SIGMAS = 4  # the best of several hundred splits reaches 3 by chance
 _LEAST_CLEAN_SHARE = 0.04  # of a long burst's gaps; Poisson traffic at 90% load leaves over 30% on one link
@@ -45,11 +48,15 @@ class Ramp:
     @property
     def lead_pairs(self) -> int:
         """More than we saw, since cross traffic may have kept the bucket part empty just then."""
-        return min(math.ceil(1.2 * self.start_pairs) + 2, self.longest_lead_pairs) if self.start_pairs else 0
+        return (
+            min(math.ceil(_LEAD_MARGIN * self.start_pairs) + 2, self.longest_lead_pairs)
+            if self.start_pairs
+            else 0
+        )
 
     def keeps_up(self, pair_s: float) -> bool:
         """Whether pairs still came this fast late in the burst, as they must if no slower link lay hidden."""
-        return bool(np.mean(self.gaps_s < 1.05 * pair_s) >= _LEAST_CLEAN_SHARE)
+        return bool(np.mean(self.gaps_s < _SAME_GAP * pair_s) >= _LEAST_CLEAN_SHARE)
 
 
 async def find_ramp(
@@ -66,7 +73,7 @@ async def find_ramp(
         ramp is None
         or ramp.end_pairs < _FULL**2 * pairs
         or longer * pair_bytes > max_bytes / 3
-        or longer * ramp.pair_s > min(_MAX_BURST_S, meter.left_s / 10)
+        or longer * ramp.pair_s > min(_MAX_BURST_S, _LONGER_BURST_SHARE * meter.left_s)
     ):
         return ramp
     await meter.sleep(2 * pairs * ramp.pair_s)
@@ -106,5 +113,5 @@ def _step_up(gaps_s: Floats) -> int:
     score = (after_s - before_s) * np.sqrt(split * (count - split) / count)
     best = int(score.argmax())
     noise_s = math.sqrt(max(gaps_s.var() - score[best] ** 2 / count, 0.0))
-    significant = score[best] > _STEP_SIGMAS * noise_s and after_s[best] > 1.05 * before_s[best]
+    significant = score[best] > _STEP_SIGMAS * noise_s and after_s[best] > _SAME_GAP * before_s[best]
     return int(split[best]) if significant else 0

@@ -19,6 +19,10 @@ _FLOOR_MARKERS = 80  # 5 kB, more than a shaper's smallest workable bucket
 _ABOVE_FLOOR = 1.5  # Corollary 1 with room to spare, since markers near its limit are easily pushed together
 _MIN_GAP_S = 200e-6  # kernel timers and timestamps are good to about 10 µs
 _TICKS_PER_GAP = 15  # under interrupt moderation, for an error of 7% at most
+_FEWEST_TICKS_PER_GAP = 10  # beyond an error of 10%, the result is a bound
+_NEAR_ENOUGH = 1.2  # a gap this little short of the one wanted is not worth another round
+#: Even markers that show interrupt moderation: far closer than its period, and over twenty of the longest.
+_TICK_PROBE_GAP_S, _TICK_PROBE_S, _TICK_PROBE_PACKETS = 50e-6, 0.02, 20
 _MAX_DIMENSION = 64
 _IDLE = 4  # a probe's period over its length: room for 50% cross traffic, and for buckets to refill
 _SURE = 0.9
@@ -71,8 +75,8 @@ async def measure_suffix(meter: Meter, ends: Ends, mtu_bytes: int) -> Suffix:
     arrived_s = np.sort(burst.arrived_s[np.isfinite(burst.arrived_s)])
     # The median passes over cross packets; where batches make it tiny, the tick sets the gap instead.
     floor_s = float(np.median(np.diff(arrived_s))) if len(arrived_s) > 1 else 0.0
-    gap_s = max(10 * _BATCH_GAP_S, 2 * floor_s)
-    count = max(int(0.02 / gap_s), 20)
+    gap_s = max(_TICK_PROBE_GAP_S, 2 * floor_s)
+    count = max(int(_TICK_PROBE_S / gap_s), _TICK_PROBE_PACKETS)
     train = Train(
         ends.source, ends.target, np.arange(count, dtype=np.float64) * gap_s, np.full(count, MIN_PACKET_BYTES)
     )
@@ -128,7 +132,7 @@ async def measure_prefix(meter: Meter, ends: Ends, suffix: Suffix, max_bytes: fl
             if lead_pairs >= ramp.longest_lead_pairs:
                 break
             pair_s, lead_pairs = ramp.pair_s, min(3 * lead_pairs + 8, ramp.longest_lead_pairs)
-        elif dimension * pair_s > least_gap_s / 1.2 or dimension == widest:
+        elif dimension * pair_s > least_gap_s / _NEAR_ENOUGH or dimension == widest:
             if best.confidence >= enough:
                 break
             lot += 1
@@ -161,7 +165,7 @@ def _read(markers: Markers, shape: Cartouche, lead: int, suffix: Suffix) -> Segm
         return at_least(
             max(mode.gap_s, suffix.floor_s), "a slow link further on spaces the markers (Corollary 1)"
         )
-    if mode.gap_s < _TICKS_PER_GAP / 1.5 * suffix.tick_s:
+    if mode.gap_s < _FEWEST_TICKS_PER_GAP * suffix.tick_s:
         return at_least(mean_s + suffix.tick_s / 2, "the receiver stamps packets in batches")
     if not mode.clear or (mode.confidence < _SURE and mean_s > _MAX_MODE_OVER_MEAN * mode.gap_s):
         return at_least(

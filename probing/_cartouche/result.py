@@ -1,6 +1,8 @@
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+from probing._capacity import Capacity
+
 
 @dataclass(frozen=True, kw_only=True)
 class SegmentEstimate:
@@ -29,3 +31,15 @@ class SegmentEstimate:
     def to_dict(self) -> dict[str, Any]:
         """The fields as JSON values."""
         return asdict(self) | {"warnings": list(self.warnings)}
+
+
+@dataclass(eq=False)
+class Segment:
+    """The links that the paths from one sender to these members share, as a search of the tree knows them."""
+
+    members: set[str]
+    #: The member whose bursts showed it, and those that branch off that one's path right after it.
+    pivot: str
+    listeners: list[str]
+    #: The rate at which those bursts came through as a bound, until it has been gauged.
+    capacity: Capacity

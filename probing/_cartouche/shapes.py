@@ -1,11 +1,12 @@
 """What a cartouche looks like, how large the paper lets it be, and how a batch of them is sent."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from probing._budget import BudgetError, Meter
-from probing._network import MAX_ROUND_PACKETS, MAX_ROUND_S, MIN_PACKET_BYTES, Floats, Ints, Train
+from probing._network import MAX_ROUND_PACKETS, MAX_ROUND_S, MIN_PACKET_BYTES, Arrivals, Floats, Ints, Train
 from probing._stalls import find_stalls
 
 _ORDER_STEP_S = 1e-9  # fixes the order of a burst to two targets
@@ -89,6 +90,17 @@ class Markers:
     started_s: Floats  # one column: when the probe's first packet left
     sent_s: Floats
     arrived_s: Floats
+
+
+async def send_in_order(
+    meter: Meter, source: str, targets: Sequence[str], target_of: Ints, size_bytes: Ints, offset_s: Floats
+) -> list[Arrivals]:
+    """One round of packets that leave in the order given, each for the target of its number."""
+    offset_s = offset_s + np.arange(len(offset_s)) * _ORDER_STEP_S
+    picks = (target_of == number for number in range(len(targets)))
+    return await meter.probe(
+        [Train(source, to, offset_s[mine], size_bytes[mine]) for to, mine in zip(targets, picks, strict=True)]
+    )
 
 
 async def send(

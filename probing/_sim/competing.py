@@ -19,7 +19,8 @@ _MIN_RTT_S = 200e-6  # two hosts' own stacks
 _MIN_WINDOW = 2.0
 _SPREAD_PACKETS = 2  # one acknowledgement answers two packets
 _MATHIS = math.sqrt(1.5)  # a loss-bound window is this over the root of the loss (Mathis et al., 1997)
-# RFC 9438, sections 4.3 and 4.6.
+# RFC 9438, sections 4.2 to 4.6.
+_CUBIC_MOST_GROWTH = 1.5  # in one round trip
 _CUBIC_C = 0.4
 _CUBIC_BETA = 0.7
 _CUBIC_ALPHA = 3 * (1 - _CUBIC_BETA) / (1 + _CUBIC_BETA)
@@ -73,7 +74,7 @@ class _Cubic(_Reno):
     def on_arrival(self, now_s: float, sent_s: float) -> None:
         self.reno_window += _CUBIC_ALPHA / self.window
         cubic = self.peak + _CUBIC_C * (now_s + self.rtt_s - self.shrunk_s - self.to_peak_s) ** 3
-        target = min(max(cubic, self.reno_window, self.window), 1.5 * self.window)  # RFC 9438, section 4.2
+        target = min(max(cubic, self.reno_window, self.window), _CUBIC_MOST_GROWTH * self.window)
         self.window += (target - self.window) / self.window
 
     def _shrink(self) -> None:
