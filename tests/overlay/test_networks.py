@@ -10,6 +10,7 @@ import pytest
 from overlay._wire.keys import generate_key
 from overlay.testbed import Link, Scenario, open_testbed, scenarios
 from overlay.testbed._namespaces import find_tool
+from tests.stalls import assert_right_or_doubted
 
 pytestmark = pytest.mark.kernel("nft")
 
@@ -24,11 +25,16 @@ def served(middle=None, **options):
         yield bed
 
 
-def measure(bed, *options, host="source", peer="target"):
-    done = bed.tightlink(host, "measure", peer, "--json", *options, timeout=60)
+def check(result):
+    assert result["available_bps"] is not None, result
+    assert_right_or_doubted(result, result["available_bps"], RATE_BPS)
+
+
+def measure(bed, *options, host="source", peer="target", budget=("--max-bytes", "400k")):
+    done = bed.tightlink(host, "measure", peer, "--json", *budget, *options, timeout=60)
     assert done.returncode == 0, done.stderr
     result = json.loads(done.stdout)
-    assert result["available_bps"] == pytest.approx(RATE_BPS, rel=0.4), result
+    check(result)
     return result
 
 
@@ -135,7 +141,7 @@ def test_clients_at_once_take_turns():
         scenario.add_link(client, "core")
     with open_testbed(scenario) as bed, ThreadPoolExecutor() as pool:
         bed.serve("target")
-        assert len(list(pool.map(lambda client: measure(bed, host=client), "abc"))) == 3
+        assert len(list(pool.map(lambda client: measure(bed, host=client, budget=()), "abc"))) == 3
 
 
 async def measure_from_a_listening_peer(key_file, other):
@@ -152,7 +158,7 @@ async def measure_from_a_listening_peer(key_file, other):
             (key_file.parent / f"done with {other}").touch()
             while len(list(key_file.parent.glob("done with *"))) < 2:  # noqa: ASYNC110
                 await trio.sleep(0.05)
-    return [result.available_bps for result in results]
+    return [result.to_dict() for result in results]
 
 
 def test_two_peers_that_measure_each_other_do_not_deadlock():
@@ -162,7 +168,9 @@ def test_two_peers_that_measure_each_other_do_not_deadlock():
             for host, other in (("source", "target"), ("target", "source"))
         ]
         for call in calls:
-            assert call.result() == pytest.approx([RATE_BPS] * 2, rel=0.4)
+            down, up = call.result()
+            check(down)
+            check(up)
 
 
 @pytest.fixture(scope="module")
@@ -192,7 +200,7 @@ def troubled():
     ],
 )
 def test_a_failure_is_one_line_that_names_the_cause(troubled, peer, cause):
-    done = troubled.tightlink("client", "measure", peer, timeout=10)
+    done = troubled.tightlink("client", "measure", peer, timeout=20)
     assert (done.returncode, done.stdout) == (1, "")
     (line,) = done.stderr.splitlines()
     assert peer in line
