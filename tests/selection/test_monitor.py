@@ -242,3 +242,35 @@ async def test_holds_no_connection_between_probes():
         assert monitor.choice.chosen == [server.address]
         await trio.sleep(0.2)
         assert (await me.measure(server.address, quick=True)).probe_bytes > 0
+
+
+def seeder():
+    """A is the best peer to download from, and B the best to upload to."""
+    scenario = Scenario()
+    scenario.add_host("client")
+    scenario.add_link("client", "core")
+    for name, down_bps, up_bps in ("A", 80e6, 10e6), ("B", 10e6, 60e6), ("C", 10e6, 35e6):
+        scenario.add_host(name)
+        scenario.add_link(name, "core", Link(down_bps), Link(up_bps))
+    return World(scenario)
+
+
+async def test_a_seeder_follows_the_paths_from_itself():
+    world = seeder()
+    async with world.watch(k=1, direction="up") as monitor:
+        assert await world.run(5) == [{"B"}]
+        assert {path.source for path in monitor.topology.paths} == {"self"}
+        assert monitor.choice.predicted_bps == pytest.approx(60e6, rel=0.15)
+        world.load("B", "core", 8e6)
+        assert await world.run(15) == [{"B"}]
+        world.load("core", "B", 45e6)
+        assert await world.run(20) == [{"B"}, {"C"}]
+
+
+async def test_a_seeders_own_uploads_do_not_drive_its_choice_away():
+    world = seeder()
+    async with world.watch(k=1, direction="up"):
+        world.rates_bps["B"] = 48e6
+        await world.run(1)
+        world.load("core", "B", 50e6, "cbr")
+        assert await world.run(30) == [{"B"}]
