@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args
 
 from _tightlink.errors import UsageError
 
@@ -18,6 +18,8 @@ MAX_HOLD_S = 0.005
 _DEFAULT_QUEUE_S = 0.1
 _MIN_DEFAULT_QUEUE_BYTES = 64 * 1500
 
+Pattern = Literal["poisson", "cbr", "pareto", "trace"]
+
 
 @dataclass(frozen=True)
 class CrossTraffic:
@@ -28,7 +30,7 @@ class CrossTraffic:
     """
 
     rate_bps: float
-    pattern: Literal["poisson", "cbr", "pareto", "trace"] = "poisson"
+    pattern: Pattern = "poisson"
     size_bytes: int = 1500
     sources: int = 16
     shape: float = 1.9  # shape and means as in Liu et al., section 5.2.1
@@ -125,6 +127,10 @@ def check_link(link: Link, name: str = "a link") -> None:
     for field, amount in amounts.items():
         if not 0 <= amount < math.inf:
             raise UsageError(f"{name} needs a {field} of 0 or more, not {amount}")
+    if link.cross and link.cross.pattern not in get_args(Pattern):
+        raise UsageError(
+            f"the cross traffic of {name} must be {', '.join(get_args(Pattern))}, not {link.cross.pattern!r}"
+        )
     if not (0 <= link.loss <= 1 and 0 <= link.reorder <= 1):
         raise UsageError(f"{name} needs chances of loss and reordering from 0 to 1")
     if link.policer_bps is not None and not (

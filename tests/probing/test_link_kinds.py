@@ -130,6 +130,7 @@ def test_a_second_sweep_meets_the_same_luck():
         ({"jitter_s": -1}, "jitter_s"),
         ({"delay_s": math.nan}, "delay_s"),
         ({"loss": 2}, "loss"),
+        ({"cross": CrossTraffic(1e5, "constant")}, "cbr, pareto, trace, not .constant."),
         ({"policer_bps": 0}, "policer"),
         ({"policer_bps": 1e6, "policer_bucket_bytes": 100}, "bucket"),
         ({"rate_trace": ((1, 0),)}, "trace"),
