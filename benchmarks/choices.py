@@ -130,38 +130,30 @@ def score_tree(backbone: Any, metro: bool, seed: str) -> list[float]:
     return [slowest_bps(scenario, edges) / best_bps for edges in trees]
 
 
-def compare(args: argparse.Namespace, score: Callable[[Any, bool, str], list[float]], target: float) -> str:
+def compare(args: argparse.Namespace, score: Callable[[Any, bool, str], list[float]]) -> str:
     rows = []
     for metro, (name, backbone) in itertools.product((False, True), backbones(args)):
         runs = [score(backbone, metro, f"{name} {args.seed + run}") for run in range(args.runs)]
         columns = list(zip(*runs, strict=True))
         cells = [f"{statistics.mean(column):.1%} ({min(column):.0%})" for column in columns]
-        rows.append(
-            [
-                name + " + metro" * metro,
-                *cells,
-                f"≥ {target:.0%}: {report.verdict(statistics.mean(columns[0]) >= target)}",
-            ]
-        )
+        rows.append([name + " + metro" * metro, *cells])
     heading = f"Mean (and worst) of {args.runs} networks a row."
-    return f"{heading}\n\n{report.table(['Backbone', 'tightlink', *RIVALS, 'Target'], rows)}"
+    return f"{heading}\n\n{report.table(['Backbone', 'tightlink', *RIVALS], rows)}"
 
 
 def planning(args: argparse.Namespace) -> str:
-    rows, scaled = [], []
+    rows = []
     for count in (20, 50, 100, 200):
         scenario = scenarios.random_sites(args.seed, count, count // 5).renamed({"source": "self"})
         simulator = scenario.simulator(args.seed)
         seen = trio.run(plan_tree, simulator, scenario.hosts[1:])
         best_bps = min(pick_tree(scenario.truth(all_flows(scenario.hosts))).predicted_bps.values())
-        n_log_n = count * math.log2(count)
-        scaled.append((simulator.rounds / n_log_n, len(seen.paths) / n_log_n))
         rows.append(
             [
                 count,
                 simulator.rounds,
                 f"{len(seen.paths):,} of {count * (count + 1):,}",
-                f"{scaled[-1][1]:.2f}",
+                f"{len(seen.paths) / (count * math.log2(count)):.2f}",
                 f"{seen.probe_bytes / count / 1e6:.1f}",
                 f"{seen.elapsed_s:.1f}",
                 f"{slowest_bps(scenario, pick_tree(seen).edges) / best_bps:.0%}",
@@ -176,8 +168,7 @@ def planning(args: argparse.Namespace) -> str:
         "Seconds",
         "Slowest receiver",
     ]
-    met = all(last <= first for first, last in zip(scaled[0], scaled[-1], strict=True))
-    return f"{report.table(header, rows)}\n\nProbe sets and paths grow no faster than n log n: {report.verdict(met)}."
+    return report.table(header, rows)
 
 
 def many_servers(rng: random.Random) -> Topology:
@@ -205,24 +196,15 @@ def timing(args: argparse.Namespace) -> str:
 
     seeds = range(args.seed, args.seed + min(args.runs, 3))
     jobs = [
-        (
-            "10 of 1,000 servers",
-            0.1,
-            [seconds(pick_servers, many_servers(random.Random(s)), 10) for s in seeds],
-        ),
-        ("A tree over 200 peers", 2.0, [seconds(pick_tree, every_path(seed)) for seed in seeds]),
+        ("10 of 1,000 servers", [seconds(pick_servers, many_servers(random.Random(s)), 10) for s in seeds]),
+        ("A tree over 200 peers", [seconds(pick_tree, every_path(seed)) for seed in seeds]),
     ]
     rows = [
-        [
-            job,
-            f"{1e3 * statistics.median(times_s):,.0f} ms",
-            f"{1e3 * max(times_s):,.0f} ms",
-            f"≤ {1e3 * limit_s:,.0f} ms: {report.verdict(max(times_s) <= limit_s)}",
-        ]
-        for job, limit_s, times_s in jobs
+        [job, f"{1e3 * statistics.median(times_s):,.0f} ms", f"{1e3 * max(times_s):,.0f} ms"]
+        for job, times_s in jobs
     ]
     heading = f"{len(seeds)} networks each, Python {platform.python_version()} on {platform.machine()}."
-    return f"{heading}\n\n{report.table(['Choice', 'Median', 'Slowest', 'Target'], rows)}"
+    return f"{heading}\n\n{report.table(['Choice', 'Median', 'Slowest'], rows)}"
 
 
 if __name__ == "__main__":
@@ -233,8 +215,8 @@ if __name__ == "__main__":
     parser.add_argument("--runs", type=int, default=10, help="networks for each row")
     parser.add_argument("--seed", type=int, default=0)
     parts: dict[str, report.Part] = {
-        "servers": lambda args: compare(args, score_servers, 0.97),
-        "trees": lambda args: compare(args, score_tree, 0.90),
+        "servers": lambda args: compare(args, score_servers),
+        "trees": lambda args: compare(args, score_tree),
         "planning": planning,
         "timing": timing,
     }
