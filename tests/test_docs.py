@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from docs import build_api
 from tightlink._cli import build_parsers, parse
 
 ROOT = Path(__file__).parents[1]
@@ -61,6 +62,10 @@ def test_the_command_reference_has_every_option():
         assert f"## `{command}" in reference
         options = {action.option_strings[0] for action in parser._actions if action.option_strings} - {"-h"}
         assert {option for option in options if not re.search(rf"[`\[ ]{option}\b", reference)} == set()
+
+
+def test_the_api_reference_is_built_from_todays_docstrings():
+    assert build_api.PAGE.read_text() == build_api.build(), "run `python -m docs.build_api`"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name)
