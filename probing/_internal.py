@@ -54,7 +54,7 @@ if TYPE_CHECKING:
         tell_policers_apart,
     )
     from probing._throughput.loss import LossCount
-    from probing._throughput.policer import with_overload, with_short_queue
+    from probing._throughput.policer import with_policer, with_short_queue
     from probing._throughput.rivals import FullLink, group_full_links, won_share_bps
     from probing._throughput.tcp import with_throughput
     from probing._throughput.trickle import (
@@ -132,7 +132,7 @@ else:
                 "tell_policers_apart",
             ],
             "probing._throughput.loss": ["LossCount"],
-            "probing._throughput.policer": ["with_overload", "with_short_queue"],
+            "probing._throughput.policer": ["with_policer", "with_short_queue"],
             "probing._throughput.rivals": ["FullLink", "group_full_links", "won_share_bps"],
             "probing._throughput.tcp": ["with_throughput"],
             "probing._throughput.trickle": [

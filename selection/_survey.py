@@ -28,6 +28,7 @@ from probing._internal import (
     settle,
 )
 from selection._contenders import PLACED, Contest
+from selection._throughput import add_throughput, keeping_back
 from selection._topology import Topology
 
 METHODS = ("auto", "cartouche", "load")
@@ -60,6 +61,7 @@ async def survey(
     in the result's `unmeasured`. What `known` says of these hosts is kept, and only its parts older than
     `max_age_s` are measured again; `known` itself is not changed. A peer that cannot be probed goes to the
     result's `failures`. `max_time_s` and `max_bytes` replace the usual budget, and `warnings` says if it ran out.
+    By throughput it also finds what TCP gets: on the paths that decide the choice or, with no `k`, on all.
     `progress` is given what is known so far after each round of probes, and must neither change nor keep it.
     """
     flows = flows_of(check_names(peers, hub), direction, hub)
@@ -83,7 +85,17 @@ async def survey(
     run = _Survey(Prober(network, budget), topology, flows, hub, oldest)
     if progress:
         run.prober.network.on_round = lambda: progress(run.so_far())
-    await run.measure(k if k and len(flows) > _FEW else None, by)
+    contenders = k if k and len(flows) > _FEW else None
+    if by != "throughput":
+        await run.measure(contenders, by)
+        return topology
+    with keeping_back(run.prober.meter):
+        await run.measure(contenders, by)
+    if not await add_throughput(
+        run.prober, topology, flows, hub, k, lambda: run.measure_again(k, by), run.give_up
+    ):
+        topology.warnings = [_UNDECIDED]
+    charge(topology, run.prober)
     return topology
 
 
@@ -170,6 +182,15 @@ class _Survey:
             charge(topology, self.prober)
         for record in model.records():
             topology._model.put(record)
+
+    async def measure_again(self, k: int | None, by: By) -> None:
+        """From the topology as it is now, which may have lost peers and gained links."""
+        alive = [flow for flow in self._flows if self._topology.path(*flow)]
+        await _Survey(self.prober, self._topology, alive, self._hub, self._oldest).measure(k, by)
+
+    def give_up(self, error: HostError) -> None:
+        self.prober.give_up(error)
+        self._drop_failed()
 
     async def _survey_all(self, unplaced: list[Flow]) -> bool:
         """Returns whether it finished. It is called again, and goes on, after a host has died."""

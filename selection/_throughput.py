@@ -4,16 +4,18 @@ Until it is looked at, a path counts at its available bandwidth, which is all bu
 only those that would be chosen need a look, and a choice whose paths have all had theirs is final.
 """
 
+import contextlib
 import math
 import time
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Awaitable, Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 
 import trio
 
-from probing import Budget, Network, Route
+from probing import Budget, HostError, Network, Route
 from probing._internal import (
     NEAR,
+    UNLIMITED,
     Bottleneck,
     BudgetError,
     Flow,
@@ -22,8 +24,10 @@ from probing._internal import (
     LongLoad,
     LossCount,
     Meter,
+    Model,
     Path,
     Policer,
+    Prober,
     group_full_links,
     packets_wanted,
     send_long_loads,
@@ -32,12 +36,13 @@ from probing._internal import (
     usable_bps,
     with_full_link,
     with_loss,
-    with_overload,
+    with_policer,
     with_route,
     with_short_queue,
     with_throughput,
     won_share_bps,
 )
+from selection._contenders import best_flows
 from selection._topology import Topology
 
 #: Paths in one round. A receiver reads some 80,000 packets a second from that many trickles.
@@ -51,7 +56,7 @@ _ENOUGH_LOSSES = 16
 _IN_DOUBT = 0.5
 #: Empties a bucket of 2 MB, on a line four times as fast as the policer, and leaves 200 KB to read its rate.
 _LOAD_BYTES = 3_200_000
-_LONGEST_LOAD_S = 0.7
+_LONGEST_LOAD_S, _JOINING_S = 0.7, 0.15
 #: Less than this empties no bucket that the survey has not.
 _LEAST_LOAD_BYTES = 150_000
 #: Of the bytes that are left, a load takes at most this, unless no other path could take its place.
@@ -62,8 +67,77 @@ _MOST_LISTENERS = 8
 #: A long load that falls this far short has met something that the survey missed.
 _SHORTFALL = 0.08
 
+#: Of a budget that was given. The rest is for finding the throughput.
+_SURVEY_PART = 0.7
+#: With the control messages and the program's start, a choice among six then takes 4 MB a peer and 10 s.
+_PEER_BYTES, _USUAL_S = 3_600_000, 8.3
+#: However dear the survey was, its first few paths get this much. Among more peers, so does this part of its time.
+_LEAST_BYTES, _TIME_PART = 700_000, 0.6
+
 #: The flows that would be used, going by a topology.
 Choose = Callable[[Topology], Collection[Flow]]
+
+
+@contextlib.contextmanager
+def keeping_back(meter: Meter) -> Iterator[None]:
+    """Around a survey that `add_throughput` will follow, so that it leaves some of a budget that was given."""
+    whole = meter.budget
+    if whole != UNLIMITED:
+        meter.budget = Budget(_SURVEY_PART * whole.time_s, math.ceil(_SURVEY_PART * whole.size_bytes))
+    try:
+        yield
+    finally:
+        meter.budget = whole
+
+
+async def add_throughput(
+    prober: Prober,
+    topology: Topology,
+    flows: list[Flow],
+    hub: str,
+    k: int | None,
+    survey_more: Callable[[], Awaitable[None]],
+    give_up: Callable[[HostError], None],
+) -> bool:
+    """Find what TCP gets on the surveyed `flows` that decide the choice of `k` or, with no `k`, on all.
+
+    Where that disappoints, `survey_more` gives the peers that were left out their turn. `give_up` takes a dead
+    host out of the topology. Returns whether the choice was settled.
+    """
+    meter = prober.meter
+
+    def rated() -> list[Path]:
+        return [path for flow in flows if (path := topology.path(*flow)) and path.rate_bps()]
+
+    def best(hoping: bool = False) -> tuple[list[Flow], float]:
+        paths = filter(None, (topology.path(*flow) for flow in flows))
+        links = (link for link in topology.bottlenecks if link.flows.issubset(flows))
+        return best_flows(Model(paths, links), k, "throughput", hub, hoping=hoping)
+
+    if not meter.rounds and all(path.loss is not None for path in rated()):
+        return True
+    search = ThroughputSearch(prober.network, topology, flows, lambda _: best()[0], everything=k is None)
+    limit = meter.budget if meter.budget != UNLIMITED else _usual_budget(meter, len(flows))
+    while True:
+        try:
+            await search.run(limit.size_bytes - meter.spent_bytes, limit.time_s - meter.elapsed_s)
+        except HostError as error:
+            give_up(error)
+            continue
+        if k is None or best()[1] >= (1 - NEAR) * best(hoping=True)[1]:
+            return True
+        measured = len(rated())
+        if meter.elapsed_s < limit.time_s:
+            await survey_more()
+        if len(rated()) <= measured:
+            return False
+        search.renew()
+
+
+def _usual_budget(meter: Meter, peers: int) -> Budget:
+    """For a survey that has cost this much so far, and for the search that follows it, together."""
+    time_s = max(_USUAL_S, (1 + _TIME_PART) * meter.elapsed_s if peers > _MOST_FLOWS / 2 else 0.0)
+    return Budget(time_s, max(_PEER_BYTES * peers, meter.spent_bytes + _LEAST_BYTES * min(peers, 3)))
 
 
 class ThroughputSearch:
@@ -94,18 +168,26 @@ class ThroughputSearch:
         self._trickles: dict[Flow, int] = {}
         self._loaded: set[Flow] = set()
         self._full: dict[Flow, FullLink] = {}
+        #: Sets that are known to carry their rates together. A survey leaves its choice so.
+        self._together: list[frozenset[Flow]] = []
+        self._owed = True
+
+    def renew(self) -> None:
+        """After more paths were surveyed: the next choice is owed its trickle and its load too."""
+        self._owed = True
 
     async def run(self, max_bytes: float, max_time_s: float) -> None:
         """No round starts after `max_time_s`, except that the first choice always has its trickle and its load."""
         meter = self.meter
         meter.budget = Budget(math.inf, meter.spent_bytes + max(int(min(max_bytes, 2**60)), 1))
-        until_s, owed = meter.elapsed_s + max_time_s, not self._loaded
+        until_s = meter.elapsed_s + max_time_s
         try:
             while paths := self._paths():
                 chosen = await trio.to_thread.run_sync(self._choose, self._topology)
                 chosen = [flow for flow in chosen if flow in paths]
+                self._together = self._together or [frozenset(paths if self._everything else chosen)]
                 left_s = until_s - meter.elapsed_s - 2 * meter.overhead_s
-                if left_s < _LONGEST_LOAD_S / 2 and not owed:
+                if left_s < _LONGEST_LOAD_S / 2 and not self._owed:
                     return
                 unseen = [f for f in dict.fromkeys([*chosen, *paths]) if paths[f].loss is None]
                 unseen = [flow for flow in unseen if flow not in self._trickles]
@@ -114,13 +196,14 @@ class ThroughputSearch:
                 if unseen and (self._everything or unseen[0] in chosen):
                     await self._trickle(unseen, _FIRST_S, _FIRST_PACKETS)
                 elif urgent and self._can_load(urgent):
-                    owed = False
-                    await self._load(urgent, untried, last=len(untried) == len(urgent))
+                    await self._load(chosen, urgent, last=len(untried) == len(urgent))
+                elif not any(flows.issuperset(chosen) for flows in self._together) and self._can_load(chosen):
+                    await self._load(chosen, [], last=False)
                 elif left_s > _SECOND_S and (doubtful := [f for f in chosen if self._in_doubt(paths[f])]):
                     await self._trickle(doubtful, _SECOND_S, _SECOND_PACKETS)
                 elif self._everything and untried and self._can_load(untried):
-                    owed = False
-                    await self._load(self._apart(untried), untried, last=False)
+                    group = self._apart(untried)
+                    await self._load(group, group, last=len(untried) == len(group))
                 else:
                     return
         except BudgetError:
@@ -220,18 +303,29 @@ class ThroughputSearch:
         return group
 
     async def _load(self, flows: list[Flow], untried: list[Flow], *, last: bool) -> None:
-        topology, meter, flows = self._topology, self.meter, flows[:_MOST_FLOWS]
+        """Long loads on the `untried` of these flows. The others join in at the end, as they would in use."""
+        topology, meter = self._topology, self.meter
+        self._together.append(frozenset(flows))
+        self._owed = False
+        flows = [flow for flow in dict.fromkeys([*untried, *flows]) if flow not in self._full][:_MOST_FLOWS]
+        if not untried and len(flows) < 2:
+            return
         await self._connect(flows)
-        paths, self._loaded = self._paths(), self._loaded | set(flows)
+        paths, self._loaded = self._paths(), self._loaded | set(flows).intersection(untried)
         rates_bps, capacities_bps = (topology.predict(flows, by) for by in ("available", "capacity"))
         spare_bytes = meter.left_bytes * (0.95 if last else _LOAD_SHARE)
         plans = {}
-        for place, flow in enumerate(sorted(flows, key=rates_bps.__getitem__)):  # the slow leave bytes over
+        for place, flow in enumerate(
+            sorted(flows, key=lambda flow: (flow in untried, rates_bps[flow]))
+        ):  # the slow leave bytes over
             rate_bps = max(rates_bps[flow], 0.05 * capacities_bps[flow], 1e5)
-            size_bytes = min(_LOAD_BYTES, spare_bytes / (len(flows) - place))
+            wanted_bytes = _LOAD_BYTES if flow in untried else rate_bps * _JOINING_S / 8
+            size_bytes = min(wanted_bytes, spare_bytes / (len(flows) - place))
             spare_bytes -= min(size_bytes, 1.2 * rate_bps * _LONGEST_LOAD_S / 8)
             random_loss = paths[flow].loss_high or paths[flow].loss or 0.0
-            plans[flow] = LoadPlan(rate_bps, capacities_bps[flow], size_bytes, random_loss)
+            plans[flow] = LoadPlan(
+                rate_bps, capacities_bps[flow] * (flow in untried), size_bytes, random_loss
+            )
         carried = await send_long_loads(meter, plans, self._routes, _LONGEST_LOAD_S)
 
         listeners = [
@@ -241,7 +335,8 @@ class ThroughputSearch:
         policers = await tell_policers_apart(meter, carried, listeners, self._routes)
         self._add_loads({f: each for f, each in carried.items() if not any(f in p.flows for p in policers)})
         for flow, each in carried.items():
-            topology.add_path(replace(self._paths()[flow], policed=False, tried_bytes=each.sent_bytes))
+            if flow in untried:
+                topology.add_path(replace(self._paths()[flow], policed=False, tried_bytes=each.sent_bytes))
         for policer in policers:
             self._add_policer(policer)
 
@@ -250,14 +345,10 @@ class ThroughputSearch:
         topology, paths = self._topology, self._paths()
         short = {}
         for flow, each in carried.items():
-            if each.overload and not each.overload.sustained:
+            if each.overload and not each.overload.policed:
                 topology.add_path(with_short_queue(paths[flow], [each.delivery]))
-            elif each.overload and not each.overload.policed:
-                topology.add_path(with_overload(paths[flow], each.overload))
             delivered_bps = each.delivered_bps / (1 - min(paths[flow].loss or 0.0, 0.5))
-            if delivered_bps < (1 - _SHORTFALL) * each.offered_bps and not (
-                each.overload and each.overload.sustained
-            ):
+            if delivered_bps < (1 - _SHORTFALL) * each.offered_bps:
                 short[flow] = delivered_bps
             self._add_loss(flow, each.loss)
         offered_bps = {flow: carried[flow].offered_bps for flow in short}
@@ -282,7 +373,7 @@ class ThroughputSearch:
                 len(policer.flows) == 1
                 or (paths[flow].capacity_bps or math.inf) > (1 - NEAR) * overload.rate_bps
             ):
-                topology.add_path(with_overload(paths[flow], overload))
+                topology.add_path(with_policer(paths[flow], overload))
         for link in topology.bottlenecks:
             if (
                 link.flows <= policer.flows

@@ -22,12 +22,15 @@ from probing._throughput.policer import Overload, find_overload
 _FILL = 0.95
 #: The queue that the tail builds where there is no policer. Less than TCP's own slow start does.
 _TAIL_S = 0.018
+#: A rest before it, in which a bucket that the body has just drained gathers tokens enough to show.
+_REST_S = 0.02
 _LEAST_TAIL_PACKETS, _MOST_TAIL_PACKETS = 50, 400
 #: To see who shares a policer, flows send this many times what they got, for this long or this many packets.
 _OVERLOAD = 2.5
-_PHASE_S, _PHASE_PACKETS, _LONGEST_PHASE_S = 0.06, 50, 0.2
+_PHASE_S, _PHASE_PACKETS, _LONGEST_PHASE_S, _LONGEST_DRAIN_S = 0.06, 50, 0.2, 0.8
 #: When a flow stops, those that shared its policer gain at least this factor. One of five would give 1.25.
-_GAIN = 1.2
+#: Less will do for a flow whose losses halve.
+_GAIN, _LEAST_GAIN = 1.2, 1.08
 #: A listener sends this many full packets. Behind the policer it loses over half, and elsewhere next to none.
 _LISTENER_PACKETS, _LISTENER_LOSS = 12, 0.3
 
@@ -75,11 +78,12 @@ async def send_long_loads(
         tail_bps = min(plan.rate_bps + plan.capacity_bps, meter.budget.rate_bps)
         packets = min(8 * plan.size_bytes / bits, MAX_ROUND_PACKETS / len(plans))
         tail = int(min(max(_TAIL_S * tail_bps / bits, _LEAST_TAIL_PACKETS), _MOST_TAIL_PACKETS, packets / 3))
-        tail = min(tail, int(longest_s / 4 * tail_bps / bits))
+        tail = min(tail, int(longest_s / 4 * tail_bps / bits)) if plan.capacity_bps else 0
         bodies[flow] = body = max(4, int(min(packets - tail, longest_s * body_bps / bits)))
         gaps_s = np.repeat([bits / body_bps, bits / tail_bps], [body, tail])
         offsets[flow] = _scatter(gaps_s, len(offsets)) if len(plans) > 1 else np.cumsum(gaps_s)
         offsets[flow] -= offsets[flow][body - 1]
+        offsets[flow][body:] += _REST_S
     began_s = meter.now()
     results = await meter.probe(_trains(offsets, routes))
     round_s = meter.now() - began_s
@@ -143,15 +147,26 @@ async def tell_policers_apart(
     order = sorted(hit, key=lambda flow: -got_bps[flow])
     packet_s = 8 * routes[order[-1]].mtu_bytes / got_bps[order[-1]]
     phase_s = min(max(_PHASE_S, _PHASE_PACKETS * packet_s), _LONGEST_PHASE_S)
-    refilled_s = max(
-        min(8 * hit[f].bucket_bytes / got_bps[f], 1.5 * meter.overhead_s + _PHASE_S) for f in hit
+    # A body that met the policer is known to fit the rest of its path, where a queue would blur the phases.
+    rates_bps = {
+        flow: min(
+            _OVERLOAD * got_bps[flow],
+            carried[flow].offered_bps if carried[flow].offered_bps > _GAIN * got_bps[flow] else math.inf,
+            meter.budget.rate_bps,
+        )
+        for flow in hit
+    }
+    idle_s = 1.5 * meter.overhead_s + _PHASE_S
+    draining_s = (
+        min(8 * hit[flow].bucket_bytes, idle_s * got_bps[flow]) / max(rates_bps[flow] - got_bps[flow], 1.0)
+        for flow in hit
     )
-    start_s = refilled_s / (_OVERLOAD - 1) + phase_s / 4
+    start_s = min(max(draining_s), _LONGEST_DRAIN_S) + phase_s / 4
     first = 1 if listeners else 0  # the listeners have a phase of their own, since they take tokens
 
     offsets = {}
     for place, flow in enumerate(order):
-        gap_s = 8 * routes[flow].mtu_bytes / min(_OVERLOAD * got_bps[flow], meter.budget.rate_bps)
+        gap_s = 8 * routes[flow].mtu_bytes / rates_bps[flow]
         count = math.ceil((start_s + (first + place + 1) * phase_s) / gap_s)
         offsets[flow] = _scatter(np.full(count, gap_s), place) - start_s
     for place, flow in enumerate(listeners):
@@ -169,13 +184,16 @@ async def tell_policers_apart(
     groups = {flow: {flow} for flow in order}
     for phase, stopped in enumerate(order[:-1], 1):
         for flow in order[phase:]:
-            if passed_bps(flow, phase) > _GAIN * passed_bps(flow, phase - 1):
+            before_bps, after_bps = passed_bps(flow, phase - 1), passed_bps(flow, phase)
+            if after_bps > min(
+                _GAIN * before_bps, max((before_bps + rates_bps[flow]) / 2, _LEAST_GAIN * before_bps)
+            ):
                 groups.update(dict.fromkeys(joined := groups[flow] | groups[stopped], joined))
     policers = []
     for flows in dict.fromkeys(map(frozenset, groups.values())):
         known = _together([hit[flow] for flow in flows], sum(got_bps[flow] for flow in flows))
         again_bps = sum(passed_bps(flow, 0) for flow in flows)
-        if again_bps > (1 + _OVERLOAD) / 2 * known.rate_bps and not known.sure:
+        if not known.sure and 2 * again_bps > known.rate_bps + sum(rates_bps[flow] for flow in flows):
             continue  # it let far more through this time, so the losses had some other cause
         policers.append(Policer(flows, known if known.sure else _reread(known, again_bps, phase_s, packet_s)))
     if len(policers) == 1:

@@ -21,7 +21,7 @@ from probing._throughput.policer import (
     SMALL_PACKET_BYTES,
     Overload,
     find_overload,
-    with_overload,
+    with_policer,
     with_short_queue,
 )
 from probing._throughput.rivals import LEAST_WATCH_S, FullLink
@@ -129,11 +129,10 @@ async def with_tcp(method: Method, network: Network, source: str, target: str, m
         warnings = (
             f"the link is kept full by other TCP flows; a new one would get about {format_rate(path.share_bps)}",
         )
-    elif (overload := await _find_overload(meter, path, recorder, loss)) and overload.sustained:
-        path, tight_bps = with_overload(path, overload), overload.rate_bps
-        how = "policed" if overload.policed else "shaped"
+    elif (overload := await _find_overload(meter, path, recorder, loss)) and overload.policed:
+        path, tight_bps = with_policer(path, overload), overload.rate_bps
         warnings = (
-            f"the path is {how} to {format_rate(tight_bps)}, after a burst of {_size(overload.bucket_bytes)}",
+            f"the path is policed to {format_rate(tight_bps)}, after a burst of {_size(overload.bucket_bytes)}",
         )
     elif path.available_bps:
         path = replace(path, policed=False)
@@ -193,7 +192,7 @@ def _passes_a_policer(delivery: Delivery) -> Bools:
 async def _find_overload(meter: Meter, path: Path, recorder: _Recorder, loss: LossCount) -> Overload | None:
     """The best evidence in the rounds so far, and where the budget allows, an even load to make sure."""
     overloads = [each for delivery in recorder.deliveries if (each := find_overload(delivery, loss.high))]
-    found = [each for each in overloads if each.sustained]
+    found = [each for each in overloads if each.policed]
     bucket_bytes = max((each.bucket_bytes for each in found), default=0.0)
     best = min(found, key=lambda each: each.margin_bps / each.rate_bps, default=None)
     # The method's trains pause and change their pace, which blurs a rate.
@@ -232,8 +231,8 @@ async def _find_overload(meter: Meter, path: Path, recorder: _Recorder, loss: Lo
         overload = carried.overload if carried else None
         if overload and overload.sure:
             deepest_bytes = max(overload.bucket_bytes, best.bucket_bytes if best else 0.0)
-            return replace(overload, bucket_bytes=deepest_bytes) if overload.sustained else overload
-        if overload and overload.sustained:
+            return replace(overload, bucket_bytes=deepest_bytes) if overload.policed else overload
+        if overload and overload.policed:
             best, rate_bps, bucket_bytes = overload, _OVERLOAD * overload.rate_bps, overload.bucket_bytes
         elif best and (best.sure or recorder.choked_bps is not None):
             bucket_bytes *= 2  # the earlier rounds found the bucket part empty

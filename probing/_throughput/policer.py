@@ -16,7 +16,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from probing._capacity import LARGEST_BUCKET_BYTES
 from probing._delivery import Delivery
 from probing._network import Bools, Floats, Ints
 from probing._records import Path
@@ -34,7 +33,7 @@ _LEAST_RUNS = 5
 _LEAST_BUCKET_PACKETS = 2.4
 #: The most queue that may come with a policer, from jitter or from the line that leads to it: as a part of
 #: the bucket, and as a time.
-_QUEUE_PART, _MOST_QUEUE_S = 0.2, 0.02
+_QUEUE_PART, _MOST_QUEUE_S = 0.2, 0.012
 #: A pause this much longer than the usual gap may have filled the bucket, and wasted tokens.
 _PAUSE = 6.0
 #: What jitter and coarse timers may add to the time in which a rate was read.
@@ -56,11 +55,6 @@ class Overload:
     #: What had arrived ahead of that rate.
     bucket_bytes: float
     policed: bool
-
-    @property
-    def sustained(self) -> bool:
-        """Whether it shows a rate that short probes miss: a policer's, or that of a shaper with a deep bucket."""
-        return self.policed or self.bucket_bytes > LARGEST_BUCKET_BYTES
 
     @property
     def sure(self) -> bool:
@@ -92,17 +86,18 @@ def find_overload(delivery: Delivery, random_loss: float) -> Overload | None:
         return None
     rate_bps, packet_bytes = 8 * passed_bytes / span_s, float(train.size_bytes[large].max())
     pieces = math.sqrt(1 + np.count_nonzero(steady[1:] & ~steady[:-1]))
-    margin = _HEADERS + pieces * (packet_bytes / passed_bytes + _TIMING_S / span_s)
+    error = pieces * (packet_bytes / passed_bytes + _TIMING_S / span_s)
 
-    last = before[-1]
-    ahead_bytes = total_bytes[last] - total_bytes[before] + delivery.size_bytes[before]
-    earned_bytes = rate_bps / 8 * (arrived_s[last] - arrived_s[before])
-    full = int(np.argmax(ahead_bytes - (1 + margin) * earned_bytes))  # when the bucket was last full
-    bucket_bytes, queued_s = float(ahead_bytes[full] - earned_bytes[full]), delivery.queued_s
+    # The most that any stretch brought ahead of that rate, even if the rate is a little more than it seemed.
+    ahead_bytes = total_bytes - rate_bps / 8 * arrived_s
+    surely_bytes = ahead_bytes - error * rate_bps / 8 * arrived_s
+    empty = int(np.argmax(surely_bytes - np.minimum.accumulate(surely_bytes)))
+    full = int(np.argmin(surely_bytes[: empty + 1]))
+    bucket_bytes, queued_s = float(ahead_bytes[empty] - ahead_bytes[full]) + packet_bytes, delivery.queued_s
     gained_s = float(np.quantile(queued_s[marks], 0.2) - np.median(queued_s[before[:8]]))
     most_s = 8 * packet_bytes / rate_bps + min(_QUEUE_PART * 8 * bucket_bytes / rate_bps, _MOST_QUEUE_S)
     policed = bucket_bytes > _LEAST_BUCKET_PACKETS * packet_bytes and gained_s < most_s
-    return Overload(rate_bps, margin * rate_bps, span_s, bucket_bytes, policed)
+    return Overload(rate_bps, (_HEADERS + error) * rate_bps, span_s, bucket_bytes, policed)
 
 
 def _onset(lost: Bools, random_loss: float) -> int | None:
@@ -129,11 +124,10 @@ def _without_pause(sent_s: Floats, marks: Ints) -> Bools:
     return np.asarray(pauses[marks[1:]] == pauses[marks[:-1] - 1])
 
 
-def with_overload(path: Path, overload: Overload) -> Path:
-    """The path behind a policer, or behind a shaper with a deep bucket. The sustained rate is its capacity."""
+def with_policer(path: Path, overload: Overload) -> Path:
+    """The path behind a policer, whose sustained rate is its capacity."""
     rate_bps, window_bytes = overload.rate_bps, path.window_bytes or math.inf
-    if overload.policed:
-        window_bytes = min(window_bytes, bucket_window_bytes(overload.bucket_bytes, path.congestion_control))
+    window_bytes = min(window_bytes, bucket_window_bytes(overload.bucket_bytes, path.congestion_control))
     return with_throughput(
         replace(
             path,
@@ -143,7 +137,7 @@ def with_overload(path: Path, overload: Overload) -> Path:
             available_high_bps=rate_bps + overload.margin_bps,
             share_bps=None,
             lower_bound=False,
-            policed=overload.policed,
+            policed=True,
             bucket_bytes=round(overload.bucket_bytes),
             window_bytes=round(window_bytes) if window_bytes < math.inf else None,
         )

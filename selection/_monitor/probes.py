@@ -112,7 +112,10 @@ class Probes:
 
     async def place(self, peers: Sequence[str], known: Topology | None, k: int | None) -> dict[str, str]:
         """Survey newcomers, and find their place among the others. Returns the peers that failed."""
-        before, run = self._state.spare(), partial(survey, self.meter, direction=self._state.direction, k=k)
+        before, run = (
+            self._state.spare(),
+            partial(survey, self.meter, direction=self._state.direction, k=k, by="available"),
+        )
         if known is None:
             after = await run([*before.peers, *peers], known=before, max_age_s=math.inf)
         else:

@@ -43,11 +43,12 @@ def about(**rates):
 
 
 @BOTH_WAYS
-async def test_nested_links(direction):
-    topology = await survey(nested().simulator(1), list("abcde"), direction=direction)
+@pytest.mark.parametrize(("by", "peer_bytes"), [("available", 2e6), ("throughput", 4e6)])
+async def test_nested_links(direction, by, peer_bytes):
+    topology = await survey(nested().simulator(1), list("abcde"), direction=direction, by=by)
     assert links(topology) == about(ab=30, abcd=80)
     assert all(link.sure for link in topology.bottlenecks)
-    assert 0 < topology.probe_bytes < 5 * 2e6
+    assert 0 < topology.probe_bytes < 5 * peer_bytes
 
 
 @BOTH_WAYS

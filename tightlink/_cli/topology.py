@@ -15,6 +15,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         default="auto",
         help="how to find shared links (default: auto)",
     )
+    surveys.add_by(parser)
     surveys.add_budget(parser)
     surveys.configure(parser)
 
@@ -22,5 +23,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 async def run(args: argparse.Namespace) -> int:
     topology = surveys.start(args)
     if surveys.will_probe(args):
-        topology = await surveys.survey(args, topology, direction=args.direction, method=args.method)
+        topology = await surveys.survey(
+            args, topology, direction=args.direction, by=args.by, method=args.method
+        )
     return surveys.finish(args, topology, {}, topology.to_text())
