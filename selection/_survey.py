@@ -19,6 +19,7 @@ from probing._internal import (
     Path,
     Prober,
     Search,
+    cartouche_tree,
     check_by,
     check_count,
     check_flow,
@@ -71,8 +72,8 @@ async def survey(
         raise UsageError(
             f"no method is called {printable(repr(method), 60)}; choose from {', '.join(METHODS)}"
         )
-    if method == "cartouche":
-        raise UsageError("the cartouche method is not available")
+    if method == "cartouche" and direction != "up":
+        raise UsageError('cartouches come from one sender, so that method needs the direction "up"')
     budget = Budget(
         _limit("max_time_s", max_time_s, UNLIMITED.time_s),
         int(_limit("max_bytes", max_bytes, UNLIMITED.size_bytes)),
@@ -85,6 +86,9 @@ async def survey(
     run = _Survey(Prober(network, budget), topology, flows, hub, oldest)
     if progress:
         run.prober.network.on_round = lambda: progress(run.so_far())
+    if method == "cartouche":
+        await run.measure_by_cartouche()
+        return topology
     contenders = k if k and len(flows) > _FEW else None
     if by != "throughput":
         await run.measure(contenders, by)
@@ -182,6 +186,23 @@ class _Survey:
             charge(topology, self.prober)
         for record in model.records():
             topology._model.put(record)
+
+    async def measure_by_cartouche(self) -> None:
+        """Capacities only. They replace whatever was known of these flows."""
+        model, prober = self._model, self.prober
+        model.links.clear()
+        model.paths.update((flow, Path(*flow)) for flow in self._flows)
+        targets = [target for _, target in await prober.connect(self._flows)]
+        budget = None if prober.meter.budget == UNLIMITED else prober.meter.budget
+        tree = await cartouche_tree(prober.network, self._hub, targets, budget=budget)
+        for record in (*tree.paths, *tree.links):
+            model.put(replace(record, measured_at=time.time()))
+        prober.failures |= {(self._hub, peer): error for peer, error in tree.failures.items()}
+        self._drop_failed()
+        self._topology.warnings = tree.warnings
+        charge(self._topology, prober)
+        for record in model.records():
+            self._topology._model.put(record)
 
     async def measure_again(self, k: int | None, by: By) -> None:
         """From the topology as it is now, which may have lost peers and gained links."""

@@ -102,6 +102,14 @@ async def test_a_link_that_cannot_bind_is_not_reported(direction):
     )
 
 
+async def test_cartouches_alone_give_capacities_even_of_a_link_that_cannot_bind():
+    network = tree((80, (30, ("a", 12), ("b", 10)), ("c", 20)), ("d", 35), ("e", 35)).simulator(1)
+    network.kill("e")
+    topology = await survey(network, list("abcde"), direction="up", method="cartouche")
+    assert {"".join(b.peers): b.capacity_bps / 1e6 for b in topology.bottlenecks} == about(ab=30, abc=80)
+    assert (list(topology.failures), topology.probe_bytes) == (["e"], network.sent_bytes)
+
+
 @pytest.mark.parametrize("k", [None, 3])
 @pytest.mark.parametrize("budget", [{"max_bytes": 100}, {"max_bytes": 3e6}, {"max_time_s": 0.5}])
 async def test_a_budget_is_kept_and_running_out_is_told(budget, k):
@@ -172,6 +180,8 @@ async def test_a_peer_that_dies_at_any_time_leaves_the_rest_measured(round_numbe
         {"peers": ["self"]},
         {"peers": ["a"], "direction": "left"},
         {"peers": ["a"], "max_age_s": -1},
+        {"peers": ["a"], "method": "ping"},
+        {"peers": ["a"], "method": "cartouche", "direction": "down"},
     ],
 )
 async def test_wrong_arguments(arguments):
