@@ -5,15 +5,22 @@ in front.
 """
 
 import math
-from collections.abc import Mapping
-from typing import Self
+from collections.abc import Awaitable, Mapping
+from typing import Self, TypeVar
 
 import trio
 
 from _tightlink.errors import PeerError
 from _tightlink.text import printable
 from overlay._wire.address import Address
-from overlay._wire.frames import HEADER_BYTES, Message, body_length, decode_body, encode_frame
+from overlay._wire.frames import (
+    HEADER_BYTES,
+    LARGE_FRAME_BYTES,
+    Message,
+    body_length,
+    decode_body,
+    frame_parts,
+)
 from overlay._wire.tls_stream import TlsStream
 
 VERSION = 1
@@ -22,6 +29,8 @@ ID_BYTES = 16
 HELLO_FRAME_BYTES = 4096
 #: Long enough for a few retransmissions on a slow path, short enough to name a dead peer within 10 s.
 REPLY_TIMEOUT_S = 6.0
+
+_Read = TypeVar("_Read", bytes, int)
 
 
 class ConnectionLost(PeerError):
@@ -50,6 +59,8 @@ class Connection:
         self._stream = stream
         self._socket = stream.socket
         self._buffer = bytearray()
+        #: A large frame is decrypted straight into a buffer of its size, of which this much is still to come.
+        self._unfilled = 0
         self._closed = trio.Event()
         self._send_lock = trio.StrictFIFOLock()
         self._call_lock = trio.StrictFIFOLock()
@@ -66,10 +77,10 @@ class Connection:
         self.frame_limit_bytes = HELLO_FRAME_BYTES
 
     async def send(self, fields: Mapping[str, object]) -> None:
-        frame = encode_frame(fields)
+        parts = frame_parts(fields)
         async with self._send_lock:
             try:
-                await self._stream.send_all(frame)
+                await self._stream.send_all(*parts)
             except (OSError, trio.ClosedResourceError) as error:
                 raise ConnectionLost("closed the connection") from error
 
@@ -77,10 +88,18 @@ class Connection:
         await trio.lowlevel.checkpoint()
         await self._fill(HEADER_BYTES)
         end = HEADER_BYTES + body_length(bytes(self._buffer[:HEADER_BYTES]), self.frame_limit_bytes)
+        # Only a member is believed about a size before it has sent that much.
+        if self.member and end > max(LARGE_FRAME_BYTES, len(self._buffer)):
+            self._unfilled = end - len(self._buffer)
+            self._buffer, head = bytearray(end), self._buffer
+            self._buffer[: len(head)] = head
+        while self._unfilled:
+            self._unfilled -= await self._read(
+                self._stream.receive_into(memoryview(self._buffer)[-self._unfilled :])
+            )
         await self._fill(end)
-        body = bytes(self._buffer[HEADER_BYTES:end])
-        del self._buffer[:end]
-        return decode_body(body)
+        frame, self._buffer = self._buffer, self._buffer[end:]
+        return decode_body(memoryview(frame)[HEADER_BYTES:end])
 
     async def wait_readable(self) -> None:
         """Return when the other side sends more, and raise `ConnectionLost` when it leaves."""
@@ -88,13 +107,16 @@ class Connection:
 
     async def _fill(self, size: int) -> None:
         while len(self._buffer) < size:
-            try:
-                data = await self._stream.receive_some()
-            except (OSError, trio.ClosedResourceError) as error:
-                raise ConnectionLost("closed the connection") from error
-            if not data:
-                raise ConnectionLost("closed the connection")
-            self._buffer += data
+            self._buffer += await self._read(self._stream.receive_some())
+
+    async def _read(self, reading: Awaitable[_Read]) -> _Read:
+        try:
+            result = await reading
+        except (OSError, trio.ClosedResourceError) as error:
+            raise ConnectionLost("closed the connection") from error
+        if not result:
+            raise ConnectionLost("closed the connection")
+        return result
 
     async def call(self, op: str, *, within_s: float = REPLY_TIMEOUT_S, **fields: object) -> Message:
         """Send a request and return its reply, or raise `Refused`."""

@@ -10,6 +10,9 @@ from _tightlink.errors import PeerError
 
 HEADER_BYTES = 4
 MAX_FRAME_BYTES = 1 << 20
+#: From two TLS records on, sparing a copy is worth a separate path.
+LARGE_FRAME_BYTES = 1 << 15
+_BIN_32 = b"\xc6"  # msgpack's mark for bytes with a four-byte length
 # One byte of msgpack can become sixty of Python objects, so size alone does not bound memory.
 MAX_LIST = 4096
 MAX_ITEMS = 32_768
@@ -95,6 +98,16 @@ def encode_frame(fields: Mapping[str, object]) -> bytes:
     return len(body).to_bytes(HEADER_BYTES, "big") + body
 
 
+def frame_parts(fields: Mapping[str, object]) -> list[bytes | bytearray]:
+    """The frame in parts. A large `data` field comes last, as the object that it is."""
+    data = fields.get("data")
+    if not isinstance(data, bytes | bytearray) or len(data) < LARGE_FRAME_BYTES:
+        return [encode_frame(fields)]
+    rest = {key: value for key, value in fields.items() if key != "data"}
+    head = msgpack.packb(rest | {"data": None})[:-1] + _BIN_32 + len(data).to_bytes(4, "big")
+    return [(len(head) + len(data)).to_bytes(HEADER_BYTES, "big") + head, data]
+
+
 def body_length(header: bytes, limit_bytes: int) -> int:
     length = int.from_bytes(header, "big")
     if length > limit_bytes:
@@ -102,7 +115,7 @@ def body_length(header: bytes, limit_bytes: int) -> int:
     return length
 
 
-def decode_body(body: bytes) -> Message:
+def decode_body(body: bytes | memoryview) -> Message:
     items = 0
 
     def count(container: _C) -> _C:
