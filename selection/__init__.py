@@ -10,6 +10,7 @@ from _tightlink.errors import FileError, TightlinkError, UsageError
 from _tightlink.lazy import lazy_names
 from probing._internal import Bottleneck, Flow, Path
 from selection._consistency import Contradiction
+from selection._distribution.plan import DistributionPlan, plan_distribution
 from selection._servers import ServerChoice, pick_servers
 from selection._topology import Topology
 from selection._tree import TreeChoice, pick_tree
@@ -31,6 +32,7 @@ else:
 __all__ = [
     "Bottleneck",
     "Contradiction",
+    "DistributionPlan",
     "FileError",
     "Flow",
     "Path",
@@ -42,6 +44,7 @@ __all__ = [
     "open_monitor",
     "pick_servers",
     "pick_tree",
+    "plan_distribution",
     "plan_tree",
     "survey",
 ]

@@ -1,0 +1,142 @@
+"""The most that any way of relaying can give every receiver, and the rate on each edge that gives it.
+
+By Edmonds' branching theorem (1973), edges with given rates hold trees that together carry R to everybody exactly
+if the maximum flow from the source to each receiver is at least R. So the best R is a linear programme: the
+topology's links bound sums of edges from above, and every cut bounds a sum from below. There are too many cuts to
+write down, so those that a solution violates are added until none is.
+"""
+
+import math
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any
+
+from _tightlink.errors import UsageError
+from probing._internal import SELF, By, Flow
+from selection._sharing import Limits
+from selection._topology import Topology
+
+#: Shares of the rate below this are the solver's rounding.
+_NEGLIGIBLE = 1e-6
+#: Flows are found in whole units of this share of the largest rate, since floats can keep them from ending.
+_UNIT = 1e-9
+
+
+@dataclass(frozen=True)
+class DistributionPlan:
+    #: No way of sending and relaying gives every reached receiver more. IP-layer bits.
+    upper_bound_bps: float
+    #: What each (parent, child) carries at that rate. Each receiver's add up to the bound.
+    rates_bps: Mapping[Flow, float]
+    #: Receivers left out, because no known path leads to them.
+    unreached: list[str]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "upper_bound_bps": self.upper_bound_bps,
+            "rates_bps": [[*flow, rate_bps] for flow, rate_bps in self.rates_bps.items()],
+            "unreached": list(self.unreached),
+        }
+
+
+def plan_distribution(
+    topology: Topology,
+    *,
+    source: str = SELF,
+    by: By = "throughput",
+    among: Iterable[str] | None = None,
+    leaves: Collection[str] = (),
+) -> DistributionPlan:
+    """The highest rate at which every receiver can get a file that is split over any number of trees.
+
+    `pick_tree` gives the best single tree, in which the leaves' uplinks do nothing. The arguments are as there.
+    Of the plans that reach the bound, this one loads the links least, so a piece crosses a thin link once.
+
+    >>> from selection import Bottleneck, Path
+    >>> flows = [("self", "a"), ("self", "b"), ("a", "b"), ("b", "a")]
+    >>> uplink = Bottleneck(frozenset(flows[:2]), 20e6)
+    >>> topology = Topology([Path(*flow, 20e6 if flow[0] == "self" else 5e6) for flow in flows], [uplink])
+    >>> round(plan_distribution(topology).upper_bound_bps)
+    15000000
+    """
+    import networkx as nx
+
+    if isinstance(among, str):
+        raise UsageError("among must be a list of names, not one name")
+    if among is None:
+        among = [host for host in chain.from_iterable(topology.flows) if host not in topology.failures]
+    receivers = [name for name in dict.fromkeys(among) if name != source]
+    children = set(receivers)
+    parents = children - set(leaves) | {source}
+    limits = topology._limits((f for f in topology.flows if f[0] in parents and f[1] in children), by)
+    graph = nx.DiGraph(flow for flow, bps in zip(limits.flows, limits.alone_bps, strict=True) if bps > 0)
+    reached = nx.descendants(graph, source) if source in graph else set()
+    unreached = [name for name in receivers if name not in reached]
+    if not reached:
+        return DistributionPlan(0.0, {}, unreached)
+    bound_bps, rates_bps = _solve(limits, source, [name for name in receivers if name in reached])
+    return DistributionPlan(bound_bps, rates_bps, unreached)
+
+
+def _solve(limits: Limits, source: str, receivers: list[str]) -> tuple[float, dict[Flow, float]]:
+    """Column n is flow n's rate and the last is the bound, all as shares of the fastest flow's rate."""
+    import highspy
+
+    scale_bps, bound = max(limits.alone_bps), len(limits.flows)
+    hosts = {source, *receivers}
+    solver = highspy.Highs()  # type: ignore[no-untyped-call]
+    solver.setOptionValue("output_flag", False)
+
+    def add_row(columns: list[int], low: float, high: float, *, less_bound: bool = False) -> None:
+        weights = [1.0] * len(columns) + [-1.0] * less_bound
+        solver.addRow(low, high, len(weights), columns + [bound] * less_bound, weights)
+
+    def into(side: Collection[str]) -> list[int]:
+        return [n for n, (parent, child) in enumerate(limits.flows) if child in side and parent not in side]
+
+    def optimum() -> list[float]:
+        while True:
+            solver.run()
+            shares: list[float] = solver.getSolution().col_value
+            sides = _thin_cuts(
+                dict(zip(limits.flows, shares, strict=False)), shares[bound], source, receivers
+            )
+            if not sides - tried:
+                return shares
+            for side in sides - tried:
+                tried.add(side)
+                add_row(into(side), 0.0, math.inf, less_bound=True)
+
+    for flow, alone_bps in zip(limits.flows, limits.alone_bps, strict=True):
+        solver.addVar(0.0, alone_bps / scale_bps if hosts.issuperset(flow) else 0.0)
+    solver.addVar(0.0, math.inf)
+    for link, link_bps in enumerate(limits.link_bps):
+        add_row([n for n, links in enumerate(limits.crossed) if link in links], 0.0, link_bps / scale_bps)
+    for name in receivers:
+        add_row(into({name}), 0.0, 0.0, less_bound=True)
+    tried: set[frozenset[str]] = set()
+    solver.changeColCost(bound, -1.0)
+    best = optimum()[bound]
+
+    solver.changeColBounds(bound, best * (1 - _UNIT), best)
+    for n, links in enumerate(limits.crossed):
+        solver.changeColCost(
+            n, sum(scale_bps / (r or scale_bps) for r in (limits.link_bps[i] for i in links))
+        )
+    shares = optimum()
+    rates_bps = {flow: shares[n] * scale_bps for n, flow in enumerate(limits.flows)}
+    return best * scale_bps, {f: bps for f, bps in rates_bps.items() if bps > _NEGLIGIBLE * best * scale_bps}
+
+
+def _thin_cuts(
+    shares: Mapping[Flow, float], bound: float, source: str, receivers: list[str]
+) -> set[frozenset[str]]:
+    """Sets of receivers into which less than `bound` flows."""
+    import networkx as nx
+
+    graph: nx.DiGraph[str] = nx.DiGraph()
+    graph.add_nodes_from([source, *receivers])
+    graph.add_edges_from((*flow, {"capacity": round(s / _UNIT)}) for flow, s in shares.items() if s > _UNIT)
+    cuts = (nx.minimum_cut(graph, source, name) for name in receivers)
+    return {frozenset(far) for units, (_, far) in cuts if units * _UNIT < bound * (1 - _NEGLIGIBLE)}
