@@ -7,7 +7,7 @@ from _tightlink.lazy import lazy_names
 if TYPE_CHECKING:
     from overlay._download.sources import from_urls, shown
     from overlay._relay import MAX_FILE_BYTES
-    from overlay._relay.files import SourceFile
+    from overlay._relay.outgoing import named_paths
     from overlay._wire.address import DEFAULT_PORT
     from overlay._wire.connection import ConnectionLost
 else:
@@ -16,7 +16,7 @@ else:
         {
             "overlay._download.sources": ["from_urls", "shown"],
             "overlay._relay": ["MAX_FILE_BYTES"],
-            "overlay._relay.files": ["SourceFile"],
+            "overlay._relay.outgoing": ["named_paths"],
             "overlay._wire.address": ["DEFAULT_PORT"],
             "overlay._wire.connection": ["ConnectionLost"],
         },

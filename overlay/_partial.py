@@ -45,8 +45,8 @@ def explained(action: str) -> Iterator[None]:
         raise FileError(f"cannot {printable(action)}: {cause}") from None
 
 
-def open_regular(path: StrPath, flags: int) -> int:
-    descriptor = os.open(path, flags | os.O_NONBLOCK, 0o666)  # opening a FIFO would wait for ever
+def open_regular(path: StrPath, flags: int, mode: int = 0o666) -> int:
+    descriptor = os.open(path, flags | os.O_NONBLOCK, mode)  # opening a FIFO would wait for ever
     if not stat.S_ISREG(os.fstat(descriptor).st_mode):
         os.close(descriptor)
         raise OSError(errno.EINVAL, "it is not a regular file")
@@ -63,6 +63,8 @@ class PartialFile:
     def __init__(self, target: Path, *, overwrite: bool, hidden: bool, label: str | None = None) -> None:
         self.target = target
         self.descriptor = -1
+        #: That `open` makes a new data file with, less the umask.
+        self.mode = 0o666
         self.done = Spans()
         #: `size_bytes`, and whatever tells the owner which file this is. None if nothing could be resumed.
         self.record: dict[str, Any] | None = None
@@ -74,7 +76,7 @@ class PartialFile:
         if hidden or len(os.fsencode(name + suffixes[1])) > NAME_BYTES:
             name = f"{RESERVED_PREFIX}-{hashlib.sha256(os.fsencode(name)).hexdigest()[:32]}"
             suffixes = (".part", ".json")
-        self._data_path, self._record_path = (target.parent / (name + suffix) for suffix in suffixes)
+        self.data_path, self._record_path = (target.parent / (name + suffix) for suffix in suffixes)
         self.published = False
         self._saved = b""
         self._saving = trio.Lock()
@@ -86,11 +88,11 @@ class PartialFile:
         """Lock the data file and read what an earlier run left. Blocks."""
         with self._writing(), contextlib.ExitStack() as undo:
             with contextlib.suppress(FileNotFoundError):
-                if self._data_path.lstat().st_nlink > 1:  # killed inside `publish`: it is the target too
-                    self._data_path.unlink()
-            descriptor = open_regular(self._data_path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW)
+                if self.data_path.lstat().st_nlink > 1:  # killed inside `publish`: it is the target too
+                    self.data_path.unlink()
+            descriptor = open_regular(self.data_path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, self.mode)
             undo.callback(os.close, descriptor)
-            if not _lock(descriptor, self._data_path):
+            if not _lock(descriptor, self.data_path):
                 raise Busy(f"another transfer is writing {printable(self._label)}")
             if os.path.lexists(self._record_path):
                 self._read_record(os.fstat(descriptor).st_size)
@@ -152,7 +154,7 @@ class PartialFile:
         with explained(f"read {self._label}"):
             data = os.pread(self.descriptor, size, offset)
         if len(data) < size:
-            raise FileError(f"another program cut {printable(self._data_path.name)} short")
+            raise FileError(f"another program cut {printable(self.data_path.name)} short")
         return data
 
     async def save(self, *, spans: bool = True) -> None:
@@ -180,13 +182,13 @@ class PartialFile:
             os.fsync(self.descriptor)
             if not self._overwrite:
                 with contextlib.suppress(OSError):  # FAT and some network file systems have no links
-                    os.link(self._data_path, self.target)  # unlike rename, it fails if the name is taken
+                    os.link(self.data_path, self.target)  # unlike rename, it fails if the name is taken
                     self.published = True
             if self.published:
-                self._data_path.unlink(missing_ok=True)
+                self.data_path.unlink(missing_ok=True)
             else:
                 self.check_target()
-                os.replace(self._data_path, self.target)
+                os.replace(self.data_path, self.target)
                 self.published = True
             self._record_path.unlink(missing_ok=True)
         with contextlib.suppress(OSError), contextlib.ExitStack() as stack:  # not all can sync a folder
@@ -199,7 +201,7 @@ class PartialFile:
             if not (keep or self.published):
                 with contextlib.suppress(OSError):
                     self._record_path.unlink(missing_ok=True)
-                    self._data_path.unlink()
+                    self.data_path.unlink()
             os.close(self.descriptor)
             self.descriptor = -1
 

@@ -2,7 +2,7 @@
 
 from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, nullcontext
-from typing import Literal
+from typing import BinaryIO, Literal
 
 import trio
 
@@ -175,21 +175,38 @@ class Peer:
 
     async def send(
         self,
-        path: StrPath,
+        path: StrPath | BinaryIO,
         peers: Iterable[str] | None = None,
         *,
         overwrite: bool = False,
         max_children: int | None = None,
         known: Topology | None = None,
         progress: Callable[[Sequence[ReceiverStatus]], None] | None = None,
+        also: Iterable[StrPath] = (),
+        name: str | None = None,
+        max_rate_bps: float | None = None,
+        by: By = "throughput",
     ) -> Delivery:
-        """Deliver a file along the best tree to `peers`, or to every member that accepts files.
+        """Deliver a file or a folder to `peers`, or to every member that accepts files. They relay to each other.
+
+        `also` adds more paths. `name` is what `path` is called there; with it, `path` may be an open binary file,
+        which is read to its end. `max_rate_bps` caps what this host sends. With `max_children`, the data goes along
+        one tree, which is measured first and chosen `by` that rate.
 
         Receivers that fail are named in the result. Sending again finishes what they lack.
         """
         self._need_key("sending")
         return await self._sender.send(
-            path, peers, overwrite=overwrite, max_children=max_children, known=known, progress=progress
+            path,
+            peers,
+            overwrite=overwrite,
+            max_children=max_children,
+            known=known,
+            progress=progress,
+            also=also,
+            name=name,
+            max_rate_bps=max_rate_bps,
+            by=by,
         )
 
     def open_stream(
@@ -199,10 +216,11 @@ class Peer:
         *,
         max_children: int | None = None,
         known: Topology | None = None,
+        by: By = "throughput",
     ) -> AbstractAsyncContextManager[OutgoingStream]:
-        """The tree as a byte stream, to members that were opened with `streams=True`."""
+        """A byte stream along the best tree, to members that were opened with `streams=True`."""
         self._need_key("sending")
-        return self._sender.open_stream(name, peers, max_children=max_children, known=known)
+        return self._sender.open_stream(name, peers, max_children=max_children, known=known, by=by)
 
     async def accept_stream(self) -> IncomingStream:
         """Wait for the next stream that a member opens to this peer."""
@@ -225,6 +243,7 @@ async def open_peer(
     guest_limits: Limits | None = None,
     member_limits: Limits | None = None,
     metrics: str | None = None,
+    max_rate_bps: float | None = None,
 ) -> AsyncIterator[Peer]:
     """Run a peer for the length of an `async with` block. Nothing of it outlives the block.
 
@@ -234,6 +253,7 @@ async def open_peer(
     - `guests`: with a key, also let hosts without it measure.
     - `join`: members through which to enter the overlay; `discovery`: a way to find some.
     - `directory`: accept files of up to `max_file_bytes` into this folder; `streams`: accept streams.
+    - `max_rate_bps`: the most at which it relays, over all transfers together.
     - `on_event`: called with a line of text as each incoming transfer starts and ends.
     - `guest_limits`, `member_limits`: how much it does for others.
     - `metrics`: a `HOST:PORT` at which to serve Prometheus's format. It needs the `metrics` extra.
@@ -251,7 +271,9 @@ async def open_peer(
         guest_limits=(guest_limits or Limits()) if guests or secret is None else None,
         member_limits=member_limits or MEMBER_LIMITS,
     ) as node:
-        receiver = Receiver(node, directory, max_file_bytes, streams=streams, on_event=on_event)
+        receiver = Receiver(
+            node, directory, max_file_bytes, streams=streams, on_event=on_event, max_rate_bps=max_rate_bps
+        )
         membership = Membership(node, files=directory is not None, streams=streams, discovery=discovery)
         peer = Peer(node, membership, receiver)
         async with nullcontext() if metrics is None else serve_metrics(metrics, node, membership):

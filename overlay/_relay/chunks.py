@@ -1,4 +1,4 @@
-"""Chunks, and the logs that hold them on their way through a peer.
+"""Data that travels in order, from one parent: chunks, and the logs that hold them on their way through a peer.
 
 A chunk's digest is the SHA-256 of everything from the first byte to the end of that chunk. So no list of hashes
 has to travel ahead of the data, a stream of unknown length is checked like a file, and the last digest is the
@@ -9,12 +9,15 @@ import abc
 import contextlib
 import hashlib
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from typing import NamedTuple
 
 import trio
 
-from _tightlink.errors import FileError, PeerError, TightlinkError
+from _tightlink.errors import PeerError
+from _tightlink.tasks import open_nursery
+from overlay._counters import Counters
+from overlay._rate_limit import RateLimit
 from overlay._relay import tcp
 from overlay._wire.connection import Connection
 
@@ -32,14 +35,8 @@ class CorruptChunk(PeerError):
 
 
 class Chunk(NamedTuple):
-    data: bytes
+    data: bytes | bytearray
     digest: bytes
-
-
-def chunk_bytes_for(size_bytes: int) -> int:
-    """At most a 256th of the file, which is then what a hop adds to its time. Larger chunks cost less CPU."""
-    wanted = 1 << (max(size_bytes - 1, 0) // 512).bit_length()
-    return min(max(wanted, MIN_CHUNK_BYTES), MAX_CHUNK_BYTES)
 
 
 class Signal:
@@ -52,7 +49,8 @@ class Signal:
         self._lot.unpark_all()
 
     async def until(self, condition: Callable[[], object]) -> None:
-        await trio.lowlevel.checkpoint()
+        if condition():
+            await trio.lowlevel.checkpoint()
         while not condition():
             await self._lot.park()
 
@@ -85,20 +83,20 @@ class Log(abc.ABC):
         """A chunk below `count`."""
 
     @abc.abstractmethod
-    async def _store(self, chunk: Chunk) -> None:
-        """Keep chunk number `count`. If cancelled, keep nothing."""
-
     async def append(self, data: bytes, digest: bytes | None = None) -> None:
-        """Only the source has no digest to check against."""
+        """Check and keep chunk number `count`. Only the source has no digest to check against."""
+
+    def _extended(self, data: bytes, digest: bytes | None) -> "hashlib._Hash":
         extended = self._hash.copy()
         extended.update(data)
         if digest is not None and extended.digest() != digest:
             raise CorruptChunk(f"sent a corrupt chunk at byte {self.size_bytes:,}")
-        await self._store(Chunk(data, extended.digest()))
+        return extended
+
+    def _advance(self, extended: "hashlib._Hash", size_bytes: int) -> None:
         self._hash = extended
         self.count += 1
-        self.size_bytes += len(data)
-        self.changed.notify()
+        self.size_bytes += size_bytes
 
 
 class StreamLog(Log):
@@ -117,51 +115,63 @@ class StreamLog(Log):
             raise PeerError("fell too far behind the stream")
         return self._window[index - self.count]
 
-    async def _store(self, chunk: Chunk) -> None:
-        if len(chunk.data) > MIN_CHUNK_BYTES:
+    async def append(self, data: bytes, digest: bytes | None = None) -> None:
+        if len(data) > MIN_CHUNK_BYTES:
             raise CorruptChunk("sent a chunk that is too large")
-        self._window.append(chunk)
+        self._advance(self._extended(data, digest), len(data))
+        self._window.append(Chunk(data, self.sha256))
+        self.changed.notify()
 
 
-async def _send_chunks(log: Log, connection: Connection, index: int) -> None:
-    """Send from `index` on, each chunk as soon as the log has it, and return after the last."""
+class Outlet:
+    """All data that a host sends passes here, to be paced and counted."""
 
-    def ready() -> bool:
-        return index < log.count or log.complete
+    def __init__(self, counters: Counters, max_rate_bps: float | None) -> None:
+        self.limit = RateLimit(max_rate_bps)
+        self._counters = counters
 
-    while True:
-        await log.changed.until(ready)
-        if index >= log.count:
-            return
-        chunk = await log.read(index)
-        await connection.send({"data": chunk.data, "digest": chunk.digest})
-        index += 1
+    async def take(self, size_bytes: int) -> None:
+        await self.limit.take(size_bytes)
+        self._counters.transfer_bytes["sent"] += size_bytes
 
 
-async def feed_child(log: Log, connection: Connection, index: int) -> None:
-    """Until the child hangs up. It does so when it has everything, or has another parent."""
+async def until_hung_up(connection: Connection, send: Callable[[], Awaitable[None]]) -> None:
+    """Send until the child hangs up, as it does when it has all or has another parent. Raises only `FileError`."""
 
     async def watch() -> None:
         with contextlib.suppress(PeerError):
             await connection.wait_readable()
         nursery.cancel_scope.cancel()
 
-    tcp.prepare_to_send(connection._socket)
-    failure = None
-    async with trio.open_nursery() as nursery:
-        nursery.start_soon(watch)
-        try:
-            await _send_chunks(log, connection, index)
-        except TightlinkError as error:
-            failure = error
-            nursery.cancel_scope.cancel()
-    if isinstance(failure, FileError):
-        raise failure
+    with contextlib.suppress(PeerError):
+        async with open_nursery() as nursery:
+            nursery.start_soon(watch)
+            await send()
 
 
-async def receive_chunks(log: Log, connection: Connection) -> None:
+async def feed_child(log: Log, connection: Connection, index: int, outlet: Outlet) -> None:
+    """Send from chunk `index` on, each as soon as the log has it."""
+
+    def ready() -> bool:
+        return index < log.count
+
+    async def send() -> None:
+        nonlocal index
+        while True:
+            await log.changed.until(ready)
+            chunk = await log.read(index)
+            await outlet.take(len(chunk.data))
+            await connection.send({"digest": chunk.digest, "data": chunk.data})
+            index += 1
+
+    tcp.prepare_to_send(connection, MAX_CHUNK_BYTES)
+    await until_hung_up(connection, send)
+
+
+async def receive_chunks(log: Log, connection: Connection, count: Callable[[int], None]) -> None:
     while not log.complete:
         if batch_bytes := log.batch_bytes:
-            await tcp.gather(connection._socket, batch_bytes)
+            await tcp.gather(connection, batch_bytes)
         message = await connection.receive()
-        await log.append(message.blob("data"), message.blob("digest", DIGEST_BYTES))
+        count(len(data := message.blob("data")))
+        await log.append(data, message.blob("digest", DIGEST_BYTES))

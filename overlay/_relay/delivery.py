@@ -20,11 +20,12 @@ class DeliveryError(PeerError):
 @dataclass(frozen=True)
 class ReceiverStatus:
     peer: str
-    #: "checking" what it already has, "waiting" while paths are measured, "verifying" its finished copy.
+    #: "checking" what it already has, "waiting" for its first data, "verifying" its finished copy.
     state: State
     received_bytes: int
-    #: None for a stream.
+    #: Of a folder, only what this receiver needs, once that is known. None for a stream.
     total_bytes: int | None
+    #: The host that has supplied most.
     parent: str | None
     #: Why it failed.
     reason: str | None
@@ -34,16 +35,21 @@ class ReceiverStatus:
 class Delivery:
     """The outcome of a transfer. A receiver that fails does not raise: it is in `failed`."""
 
+    #: Of the first path.
     name: str
+    #: Of all files, whether or not a receiver needed them.
     size_bytes: int
+    #: Of the file, or else of the listing of what was sent.
     sha256: str
     #: Receivers that hold a verified copy, those that had one before included.
     delivered: list[str]
     #: The others, each with the reason.
     failed: Mapping[str, str]
-    #: (parent, child) as they stood at the end, parents first. Whoever needed no data is not in it.
+    #: A tree as (parent, child), parents first: of the edges that carried most, or the one tree as it stood at the
+    #: end. Whoever needed no data is not in it.
     edges: list[tuple[str, str]]
-    #: By the latest plan, in IP-layer bits. A receiver whose path was not measured has no entry.
+    #: In IP-layer bits: the rate that was expected half-way, or by the one tree's plan. A receiver of which too
+    #: little was seen has no entry.
     predicted_bps: Mapping[str, float]
     #: The file's own bits, from the start of the transfer to that receiver's last byte.
     achieved_bps: Mapping[str, float]
@@ -51,11 +57,15 @@ class Delivery:
     transfer_s: float
     #: With hashing and measuring.
     elapsed_s: float
-    #: Changes of parent, new plans, and paths that could not be measured.
+    #: What was left out, edges that failed, and paths that could not be measured.
     warnings: list[str]
     #: What was measured. Pass it as `known` to a later call.
     topology: "Topology"
+    #: In a send to everybody: members that are known to be down, and were not tried.
+    absent: list[str] = dataclasses.field(default_factory=list)
+    #: (parent, child, bytes) for every edge that carried any of the payload.
+    edge_bytes: list[tuple[str, str, int]] = dataclasses.field(default_factory=list)
 
     def to_dict(self) -> dict[str, Any]:
         fields = {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.name != "topology"}
-        return fields | {"edges": [list(edge) for edge in self.edges]}
+        return fields | {key: [list(edge) for edge in fields[key]] for key in ("edges", "edge_bytes")}

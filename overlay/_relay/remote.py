@@ -1,27 +1,44 @@
-"""The source's view of one receiver, and its connections to it."""
+"""The source's view of one receiver, and its control connection to it.
+
+Invariants:
+- "done" and "failed" are final, and `reason` is set exactly in "failed".
+- Orders and expected messages belong to one connection. A new one, after the source has slept, starts with none.
+- Whatever ends a connection cancels the conversation that `run` holds on it.
+"""
 
 import contextlib
 import math
-from collections import deque
-from collections.abc import Mapping
+from collections import Counter, deque
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping
 
 import trio
 
-from _tightlink.errors import FileError, PeerError
+from _tightlink.errors import PeerError
+from _tightlink.tasks import open_nursery
 from _tightlink.text import printable
+from overlay._members.roster import is_loopback, plain_ip
 from overlay._node import Node
-from overlay._relay.chunks import DIGEST_BYTES, Log, Signal, feed_child
+from overlay._relay import tcp
+from overlay._relay.chunks import Signal
 from overlay._relay.delivery import State
-from overlay._relay.files import FileLog
-from overlay._relay.session import SOURCE_SILENCE_S
+from overlay._relay.pieces import unpack_digests
+from overlay._relay.session import SENDER_GONE, SOURCE_SILENCE_S
 from overlay._wire.address import Address
 from overlay._wire.connection import Connection, ConnectionLost
 from overlay._wire.frames import Message, ProtocolError
+from selection._internal import PATIENCE_S
 
 #: A silent receiver is given up after this long. Its children have left it long before.
 GIVE_UP_S = 10.0
-#: Rates are judged over this long: many round trips, and several reports.
-RATE_WINDOW_S = 4.0
+#: A receiver that is checking or verifying, and whose work does not move for this long, is given up. It outlasts
+#: the time for which another sender that has vanished can hold the name.
+STUCK_S = 30.0
+#: Where work cannot be seen to move, as in a sync or at an older peer, it has the time that a slow card would need.
+_SLOWEST_DISK_BYTES_S = 5e6
+#: A connection that was dialled ahead is closed after this long, well before the other side finds it idle.
+_SPARE_S = 15.0
+_HEARTBEAT_S = SOURCE_SILENCE_S / 5
+_REASON_CHARACTERS = 4096
 _STATES: Mapping[str, State] = {
     "checking": "checking",
     "receiving": "receiving",
@@ -30,160 +47,235 @@ _STATES: Mapping[str, State] = {
 }
 
 
+def read_reason(message: Message) -> str:
+    return printable(message.text("reason", _REASON_CHARACTERS))
+
+
 class Remote:
-    def __init__(self, node: Node, name: str, log: Log, transfer: bytes, changed: Signal) -> None:
+    def __init__(self, node: Node, name: str, number: int, report_s: float, changed: Signal) -> None:
         self.name = name
+        self.number = number
+        #: Tells of every change of state, and of each report on a stream.
+        self.changed = changed
         self.state: State = "checking"
         self.reason: str | None = None
-        #: Where its children can dial it.
-        self.address: Address | None = None
-        self.connected = False
+        #: The receiver that turned out to be the same peer. This one then takes no part.
+        self.same_as: Remote | None = None
+        self.control: Connection | None = None
+        self.peer_id = b""
+        #: From its reply to the offer.
+        self.takes_pieces = self.listens_everywhere = False
+        self.max_rate_bps = math.inf
+        #: Whether it has begun to receive on this connection. One that had everything before has nothing to relay.
+        self.takes_data = False
         self.heard_at = math.inf
-        self.chunks = self.size_bytes = self.taken = 0
+        self.size_bytes = 0
+        #: How much it is to have in the end. None for a stream, and for a folder until that is known.
+        self.total_bytes: int | None = None
         #: When it had its last byte, and when it had verified its copy.
         self.filled_at = self.done_at = math.inf
-        #: Since when it has been owed data by its parent and has got none.
-        self.starved_since = math.inf
-        #: Parents tried since its last progress.
-        self.attempts = 0
-        #: What is wrong with its present parent: whether a chunk was corrupt, and the reason.
-        self.fault: tuple[bool, str] | None = None
+        #: Payload by the parent that it came from.
+        self.supplied_bytes: Counter[str] = Counter()
+        self.on_progress: Callable[[Message], None] = lambda _: None
+        #: Whether it has called a parent corrupt. If it does so twice, the fault is taken to be its own.
+        self.has_accused = False
         self._node = node
-        self._log = log
-        self._transfer = transfer
-        self._changed = changed
-        self._turn = 0
-        self._history: deque[tuple[float, int]] = deque()
-        self._orders, self._to_send = trio.open_memory_channel[Mapping[str, object]](math.inf)
+        self._report_s = report_s
+        self._dialled_ahead: trio.Event | None = None
+        self._spare: Connection | None = None
+        self._steps: int | None = None
+        self._worked_at = math.inf
+        self._waiting_for_us = 0
+        self._orders: deque[Mapping[str, object]] = deque()
+        self._expected: dict[str, deque[Message]] = {}
+        self._mail = Signal()
+        self._loss: PeerError | None = None
         self._scope = trio.CancelScope()
-        self._feeding = trio.CancelScope()
 
     @property
     def settled(self) -> bool:
-        return self.state in ("done", "failed")
+        return self.state in ("done", "failed") or self.same_as is not None
+
+    @property
+    def address(self) -> Address | None:
+        """Where the source dialled it."""
+        return self.control.address if self.control else None
+
+    @property
+    def rtt_s(self) -> float:
+        return tcp.counters(self.control).rtt_s if self.control else 0.0
+
+    def address_for(self, child: "Remote") -> Address | None:
+        """Where `child` can dial it, if anywhere."""
+        address = self.address
+        if address is None or child.control is None:
+            return None
+        child_is_here = child.address is not None and is_loopback(child.address.host)
+        if (
+            is_loopback(address.host) and not child_is_here
+        ):  # it shares the source's host, and the child does not
+            here = plain_ip(child.control.local_ip)
+            return Address(here, address.port) if self.listens_everywhere and not is_loopback(here) else None
+        # A link-local address comes with the name of one of the source's interfaces.
+        return None if "%" in address.host and not child_is_here else address
 
     def fail(self, reason: str) -> None:
-        self.state, self.reason = "failed", reason
-        self._drop()
-
-    def _drop(self) -> None:
-        self.connected = False
+        if not self.settled:
+            self.state, self.reason = "failed", reason
         self._scope.cancel()
-        self._feeding.cancel()
-        self._changed.notify()
+        self.changed.notify()
 
-    def recent_bps(self) -> float | None:
-        """None until it has had its present parent for a whole window."""
-        if not self._history or self._history[-1][0] - self._history[0][0] < RATE_WINDOW_S:
-            return None
-        (start, before), (end, after) = self._history[0], self._history[-1]
-        return 8 * (after - before) / (end - start)
-
-    async def run(self, offer: Mapping[str, object]) -> None:
-        try:
-            with self._scope, await self._node.connect(self.name) as control:
-                if control.peer_id == self._node.id:
-                    raise PeerError("is the sender itself")
-                await control.call("offer", within_s=GIVE_UP_S, transfer=self._transfer, **offer)
-                self.address, self.connected = control.address, True
-                async with trio.open_nursery() as nursery:
-                    nursery.start_soon(self._write, control)
-                    self._lose(await self._read(control))
-        except PeerError as error:
-            self._lose(str(error))
-
-    def _lose(self, reason: str) -> None:
-        if self.settled:
-            self._drop()
+    def blame_for_corruption(self, parent: "Remote | None", reason: str) -> None:
+        """This receiver has had a corrupt chunk from `parent`, or from the source."""
+        if parent is None:
+            self.fail(f"the sender {reason}; has the file changed?")
+        elif parent.state == "failed":
+            return
+        elif self.has_accused:
+            self.fail("finds the chunks of one parent after another corrupt")
         else:
-            self.fail(reason)
+            self.has_accused = True
+            parent.state, parent.reason = (
+                "failed",
+                f"{reason} to {self.name}; its disk or memory may be faulty",
+            )
+            parent.fail(parent.reason)
+
+    # The connection
+
+    async def run(self, control: Connection, reply: Message, converse: Callable[[], Awaitable[None]]) -> None:
+        """From the reply to the offer until the receiver fails, or is lost, which raises `ConnectionLost`."""
+        self.takes_pieces, self.listens_everywhere = reply.flag("pieces"), reply.flag("everywhere")
+        self.max_rate_bps = reply.number("max_rate_bps", 0, math.inf, default=math.inf) or math.inf
+        self.control, self.state, self._loss = control, "checking", None
+        self._expected = {op: deque() for op in ("files", "found", "have")}
+        self._orders.clear()
+        self.forgive()
+        try:
+            with trio.CancelScope() as self._scope:
+                async with open_nursery() as nursery:
+                    nursery.start_soon(self._write, control)
+                    nursery.start_soon(converse)
+                    await self._read(control)
+        finally:
+            self.control, self.takes_data, self.on_progress = None, False, lambda _: None
+        if self._loss:
+            raise self._loss
+
+    def order(self, op: str, **fields: object) -> None:
+        self._orders.append({"op": op, **fields})
+        self._mail.notify()
+
+    async def expect(self, op: str) -> Message:
+        await self._mail.until(lambda: self._expected[op])
+        return self._expected[op].popleft()
+
+    async def expect_digests(self, op: str, count: int) -> AsyncIterator[dict[int, bytes]]:
+        while True:
+            message = await self.expect(op)
+            yield unpack_digests(message.blob("digests"), count)
+            if message.flag("last"):
+                return
 
     async def _write(self, control: Connection) -> None:
-        with contextlib.suppress(PeerError):  # the reader sees it too
+        with contextlib.suppress(PeerError):  # the reader sees it too, and may yet learn why
             while True:
-                order: Mapping[str, object] = {"op": "wait"}
-                with trio.move_on_after(SOURCE_SILENCE_S / 5):
-                    order = await self._to_send.receive()
-                await control.send(order)
+                with trio.move_on_after(_HEARTBEAT_S):
+                    await self._mail.until(lambda: self._orders)
+                await control.send(self._orders.popleft() if self._orders else {"op": "wait"})
 
-    async def _read(self, control: Connection) -> str:
-        """Until the receiver is lost. Returns why."""
-        try:
-            while True:
-                self.heard_at = trio.current_time()
-                with trio.fail_after(GIVE_UP_S):
-                    message = await control.receive()
-                op = message.text("op")
-                if op == "failed":
-                    return printable(message.text("reason", 4096))
-                if op == "have":
-                    self._orders.send_nowait({"op": "keep", "chunks": self._right_chunks(message)})
-                elif op == "progress":
-                    self._on_progress(message)
-        except trio.TooSlowError:
-            return f"lost: silent for {GIVE_UP_S:.0f} s; the host is down or cut off"
-        except ConnectionLost as error:
-            return f"lost: {error}"
-        except PeerError as error:
-            return str(error)
+    async def _read(self, control: Connection) -> None:
+        while True:
+            try:
+                message = await control.receive()
+            except ConnectionLost as error:
+                raise ConnectionLost(f"lost: {error}") from None
+            self.heard_at = trio.current_time()
+            if (op := message.text("op")) == "failed":
+                reason = read_reason(message)
+                raise (ConnectionLost if reason == SENDER_GONE else PeerError)(reason)
+            if op == "progress":
+                self._read_progress(message)
+            elif op in self._expected:
+                self._expected[op].append(message)
+                self._mail.notify()
 
-    def _right_chunks(self, message: Message) -> int:
-        log = self._log
-        marks = [(m.integer("chunks"), m.blob("digest", DIGEST_BYTES)) for m in message.messages("marks")]
-        return max(
-            (n for n, digest in marks if isinstance(log, FileLog) and log.digest(n) == digest), default=0
-        )
-
-    def _on_progress(self, message: Message) -> None:
-        now = trio.current_time()
-        state = _STATES.get(message.text("state"))
+    def _read_progress(self, message: Message) -> None:
+        now, state = self.heard_at, _STATES.get(message.text("state"))
         if state is None:
             raise ProtocolError("reported an unknown state")
-        if self.settled:
-            return
-        self.state = state
-        chunks = message.integer("chunks", 0, self._log.count, default=0)
-        if chunks > self.chunks:
-            self.starved_since, self.attempts = math.inf, 0
-        self.chunks = chunks
-        self.size_bytes = message.integer("bytes", 0, self._log.size_bytes, default=0)
-        self.taken = message.integer("taken", 0, chunks, default=0)
+        steps = message.integer("steps") if "steps" in message else None
+        if (state, steps) != (self.state, self._steps):
+            self._steps, self._worked_at = steps, now
+        self.size_bytes = message.integer("bytes", default=self.size_bytes)
         if state in ("verifying", "done"):
-            self.filled_at, self.size_bytes = min(self.filled_at, now), self._log.size_bytes
+            self.filled_at, self.size_bytes = min(self.filled_at, now), self.total_bytes or self.size_bytes
         if state == "done":
-            self.done_at = now
-        self._history.append((now, self.size_bytes))
-        while len(self._history) > 1 and now - self._history[1][0] >= RATE_WINDOW_S:
-            self._history.popleft()
-        if "fault" in message and (fault := message.message("fault")).integer("turn") == self._turn:
-            self.fault = fault.flag("corrupt"), printable(fault.text("reason", 4096))
-        self._changed.notify()
+            self.done_at = min(self.done_at, now)
+        if (state != self.state and not self.settled) or (state == "receiving" and not self.takes_data):
+            self.state, self.takes_data = state, self.takes_data or state == "receiving"
+            self.changed.notify()
+        self.on_progress(message)
 
-    def _next_turn(self) -> None:
-        self._turn += 1
-        self._feeding.cancel()
-        self._history.clear()
-        self.fault, self.starved_since = None, math.inf
+    # Data connections
 
-    def fetch_from(self, address: Address | None, *, full_mtu: bool = False) -> None:
-        """With no address, pause."""
-        self._next_turn()
-        order = {"turn": self._turn, "address": address and str(address), "full_mtu": full_mtu}
-        self._orders.send_nowait({"op": "parent", **order})
-
-    def feed(self, nursery: trio.Nursery) -> None:
-        """Be its parent. The source opens this connection too, so that it can sit behind NAT."""
-        self._next_turn()
-        self._feeding = trio.CancelScope()
-        nursery.start_soon(self._feed, self._turn, self._feeding)
-
-    async def _feed(self, turn: int, scope: trio.CancelScope) -> None:
+    async def dial_ahead(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
+        """Make the first data connection beside the control connection, which saves three round trips."""
+        self._dialled_ahead = dialled = trio.Event()
+        task_status.started()
         try:
-            with scope, await self._node.connect(self.name) as connection:
-                reply = await connection.call("feed", transfer=self._transfer, turn=turn)
-                await feed_child(self._log, connection, reply.integer("start"))
-        except FileError as error:
-            self._lose(f"the sender {error}")
-        except PeerError as error:
-            if turn == self._turn:
-                self.fault = False, str(error)
+            with contextlib.suppress(PeerError):
+                self._spare = await self._dial(full_mtu=True)
+            dialled.set()
+            await trio.sleep(_SPARE_S)
+        finally:
+            dialled.set()
+            if self._spare:
+                self._spare.close()
+            self._spare = None
+
+    async def data_connection(self, *, full_mtu: bool) -> Connection:
+        if self._dialled_ahead is not None and full_mtu:
+            await self._dialled_ahead.wait()
+        spare, self._spare = (self._spare, None) if full_mtu else (None, self._spare)
+        return spare or await self._dial(full_mtu=full_mtu)
+
+    async def _dial(self, *, full_mtu: bool) -> Connection:
+        if self.address is None and self.name.startswith("nat-"):
+            return await self._node.connect(self.name)
+        return await self._node.dial(self.address or self.name, full_mtu=full_mtu)
+
+    # Deadlines
+
+    def silent_s(self) -> float:
+        return trio.current_time() - self.heard_at if self.control else math.inf
+
+    @property
+    def responsive(self) -> bool:
+        return self.state != "failed" and self.silent_s() < PATIENCE_S + self._report_s
+
+    def forgive(self) -> None:
+        """Start the deadlines afresh."""
+        self.heard_at = self._worked_at = trio.current_time()
+
+    @contextlib.contextmanager
+    def waiting_for_us(self) -> Iterator[None]:
+        """While the receiver may be waiting for the source, it is not stuck."""
+        self._waiting_for_us += 1
+        try:
+            yield
+        finally:
+            self._waiting_for_us -= 1
+            self._worked_at = trio.current_time()
+
+    def check_deadlines(self, size_bytes: int) -> None:
+        unseen = self._steps is None or self.state == "verifying"
+        limit_s = STUCK_S + unseen * size_bytes / _SLOWEST_DISK_BYTES_S
+        working = self.state in ("checking", "verifying") and not self._waiting_for_us
+        if self.control and self.silent_s() > GIVE_UP_S:
+            self._loss = ConnectionLost(f"lost: silent for {GIVE_UP_S:.0f} s; the host is down or cut off")
+            self._scope.cancel()
+        elif self.control and working and trio.current_time() - self._worked_at > limit_s:
+            self.fail(
+                f"was stuck in {self.state} for {limit_s:.0f} s; its disk hangs, or another transfer holds the name"
+            )

@@ -69,7 +69,7 @@ class IncomingStream(trio.abc.ReceiveStream):
         if self._closed:
             raise trio.ClosedResourceError("the stream has been closed")
         if not self._rest and self._unread():
-            self._rest = (await log.read(self._taken)).data
+            self._rest = bytes((await log.read(self._taken)).data)
             self._taken += 1
             log.changed.notify()
         if not self._rest and not log.complete:

@@ -1,52 +1,94 @@
-"""Socket options for connections that carry chunks."""
+"""Socket options and counters of the connections that carry data."""
 
 import contextlib
 import socket
 import struct
+from typing import NamedTuple
 
 import trio
+
+from overlay._wire.connection import Connection
 
 #: Above this round trip the host's own choice stands, since BBR is the better one on long and lossy paths.
 _SHORT_PATH_S = 0.01
 #: The longest that data is left in the socket, should the rest of a chunk be slow to come.
 _GATHER_S = 0.05
-_UNSENT_BYTES = 1 << 19
-_MIN_RTT = struct.Struct("=148xI")  # tcpi_min_rtt of Linux's struct tcp_info, in µs
+#: TLS adds 22 bytes to each 16 KiB, and a frame a few more.
+_TLS_OVERHEAD = 1 / 512
+#: A round trip this far above the least shows a standing queue: more than Wi-Fi, cable slots or delayed
+#: acknowledgements add, and less than a full buffer does.
+_QUEUE_S, _QUEUE_SHARE = 0.012, 0.25
+#: Of Linux's struct tcp_info: tcpi_rtt, tcpi_total_retrans, tcpi_bytes_acked, tcpi_min_rtt and tcpi_busy_time.
+_TCP_INFO = struct.Struct("=68xI28xI16xQ20xI16xQ")
 
 
-def prepare_to_send(sock: trio.socket.SocketType) -> None:
+class Counters(NamedTuple):
+    """All zero where the system keeps none."""
+
+    rtt_s: float = 0.0
+    retransmitted: int = 0
+    acked_bytes: int = 0
+    min_rtt_s: float = 0.0
+    #: For how long data has been waiting or in flight.
+    busy_s: float = 0.0
+
+
+def counters(connection: Connection) -> Counters:
+    try:
+        info = connection._socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
+        rtt_us, retransmitted, acked_bytes, min_rtt_us, busy_us = _TCP_INFO.unpack(info)
+    except (OSError, AttributeError, struct.error):
+        return Counters()
+    return Counters(rtt_us / 1e6, retransmitted, acked_bytes, min(min_rtt_us, rtt_us) / 1e6, busy_us / 1e6)
+
+
+def _uses_bbr(connection: Connection) -> bool:
     with contextlib.suppress(OSError, AttributeError):
-        # trio's 16 KiB suits messages, and would wake the sender many times for each chunk.
-        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_BYTES)
-    _suit_two_way_load(sock)
+        return connection._socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, 16).startswith(b"bbr")
+    return False
 
 
-def _suit_two_way_load(sock: trio.socket.SocketType) -> None:
-    """On a short path, use a loss-based algorithm in place of BBR.
+def loss_sets_rate(connection: Connection) -> bool:
+    """Of a busy connection that loses packets: whether it backs off though no queue on its path is full."""
+    now = counters(connection)
+    queue_s = now.rtt_s - now.min_rtt_s
+    long_and_clear = now.min_rtt_s > _SHORT_PATH_S and queue_s < max(_QUEUE_S, _QUEUE_SHARE * now.min_rtt_s)
+    return long_and_clear and not _uses_bbr(connection)
+
+
+def prepare_to_send(connection: Connection, chunk_bytes: int) -> None:
+    """Let one chunk wait in the socket, and on a short path use a loss-based algorithm in place of BBR.
+
+    Less would wake the sender many times for a chunk, and more could not be given to another connection.
 
     A relay's link is full in both directions, so acknowledgements queue behind data. BBR keeps in flight only
     about twice what the empty path holds, which on a short path is too little to cover that wait: on the testbed
     such an edge ran at 68% of its link's rate with BBR, and at 92% with CUBIC or Reno.
     """
-    with contextlib.suppress(OSError, AttributeError, struct.error):
-        if not sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, 16).startswith(b"bbr"):
-            return
-        (min_rtt_us,) = _MIN_RTT.unpack(sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _MIN_RTT.size))
-        if min_rtt_us < _SHORT_PATH_S * 1e6:
+    sock = connection._socket
+    with contextlib.suppress(OSError, AttributeError):
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, chunk_bytes)
+        if _uses_bbr(connection) and counters(connection).min_rtt_s < _SHORT_PATH_S:
             try:
                 sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, b"cubic")
             except OSError:  # only Reno is always allowed to ordinary users
                 sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, b"reno")
 
 
-async def gather(sock: trio.socket.SocketType, size_bytes: int) -> None:
+def acknowledge(connection: Connection) -> None:
+    """At once. A delayed acknowledgement of a piece's last segment would make a fast edge look slow."""
+    with contextlib.suppress(OSError, AttributeError):
+        connection._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
+
+
+async def gather(connection: Connection, size_bytes: int) -> None:
     """Sleep until the socket holds this much, or for a moment at most.
 
     A reader that wakes for every other packet spends several times the CPU of one that wakes once for a chunk.
     """
-    with_tls_bytes = size_bytes + size_bytes // 128
+    sock = connection._socket
     with contextlib.suppress(OSError, trio.ClosedResourceError):  # the next read will say what is wrong
-        sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, with_tls_bytes)
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, int(size_bytes * (1 + _TLS_OVERHEAD)))
         with trio.move_on_after(_GATHER_S):
             await trio.lowlevel.wait_readable(sock)
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, 1)

@@ -132,7 +132,7 @@ async def test_a_file_system_with_no_locks_or_links(opened, tmp_path, monkeypatc
 async def test_a_crash_while_publishing_does_not_expose_the_finished_file(opened, tmp_path):
     first = opened()
     await left(first)
-    os.link(first._data_path, tmp_path / "x")
+    os.link(first.data_path, tmp_path / "x")
     second = opened(overwrite=True)
     await second.write(0, b"new")
     assert list(second.done) == [(0, 3)] and (tmp_path / "x").read_bytes().startswith(b"012")

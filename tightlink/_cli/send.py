@@ -5,34 +5,54 @@ import contextlib
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, BinaryIO
 
-from _tightlink.errors import PeerError, UsageError
+from _tightlink.errors import UsageError
 from _tightlink.files import check_writable
 from _tightlink.text import format_rate, printable
-from tightlink._cli import options, output
+from tightlink._cli import options, output, surveys
 
 if TYPE_CHECKING:
     from overlay import Delivery, ReceiverStatus
 
-HELP = "deliver a file to members along the best tree"
-EXAMPLE = "tightlink send --key-file overlay.key image.iso"
+HELP = "deliver files and folders to members, who pass them on to each other"
+EXAMPLE = """
+tightlink send --key-file overlay.key image.iso
+tightlink send site b.example c.example --also notes.txt --overwrite
+tar c src | tightlink send - --name src.tar
+"""
 
 _LOG_EVERY_S = 5.0
+#: Bars for this many receivers, the slowest, fit a terminal.
 _ROWS = 20
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help="arrives under its own name in each receiver's --dir")
+    parser.add_argument(
+        "file",
+        metavar="FILE",
+        help="a file, a folder, or - for standard input; it arrives in each receiver's --dir",
+    )
     parser.add_argument("peers", metavar="PEER", nargs="*", help="default: every member that accepts files")
+    parser.add_argument(
+        "--also", metavar="PATH", action="append", default=[], help="one more file or folder; may be repeated"
+    )
+    parser.add_argument("--name", metavar="NAME", help="what FILE is called there (default: its own name)")
     parser.add_argument(
         "--join", metavar="PEER", help="the member to ask for the others (default: the one on this host)"
     )
-    parser.add_argument("--overwrite", action="store_true", help="replace a different file of the same name")
+    parser.add_argument("--overwrite", action="store_true", help="replace different files of the same name")
     parser.add_argument(
-        "--max-children", metavar="N", type=options.count, help="the most that one host feeds"
+        "--max-rate", metavar="RATE", type=options.rate, help="the most that this host sends, such as 20M"
     )
-    parser.add_argument("--load", metavar="FILE", help="reuse what is fresh in a saved topology")
+    parser.add_argument(
+        "--max-children",
+        metavar="N",
+        type=options.count,
+        help="use one tree, in which a host feeds at most N",
+    )
+    surveys.add_by(parser)
+    parser.add_argument("--load", metavar="FILE", help="start from what a saved topology knows")
     parser.add_argument(
         "--save", metavar="FILE", type=options.file_name, help="write what was measured, for a later --load"
     )
@@ -40,35 +60,46 @@ def configure(parser: argparse.ArgumentParser) -> None:
     options.add_json(parser)
 
 
+def _what_to_send(args: argparse.Namespace) -> str | BinaryIO:
+    from overlay._internal import named_paths
+
+    if args.file != "-" and "-" not in args.also:
+        named_paths([args.file, *args.also], args.name)  # a misspelt name should not wait for the network
+        return str(args.file)
+    if args.also:
+        raise UsageError("standard input cannot be sent together with other paths")
+    if args.name is None:
+        raise UsageError("give --name NAME, for what standard input is called at the receivers")
+    if sys.stdin is None or sys.stdin.isatty():
+        raise UsageError("standard input is a terminal or closed; pipe or redirect something into it")
+    # Unbuffered: a thread that still waits in a buffered read would hold a lock that Python needs in order to exit.
+    return open(sys.stdin.fileno(), "rb", buffering=0, closefd=False)
+
+
 async def run(args: argparse.Namespace) -> int:
-    from overlay import open_peer
-    from overlay._internal import SourceFile
     from selection import Topology
 
     if args.key_file is None:
         raise UsageError("only members may send; give the overlay's key with --key-file")
-    SourceFile(args.file).close()  # a misspelt name should not wait for the network
+    what = _what_to_send(args)
     check_writable(args.save)
     known = Topology.load(args.load) if args.load else None
-    # It listens so that members behind NAT can call back.
-    async with open_peer(key_file=args.key_file, listen=":0") as me:
-        if not args.peers or any(peer.startswith("nat-") for peer in args.peers):
-            try:
-                await me._membership.visit(args.join)
-            except PeerError:
-                if not args.peers or args.join:  # otherwise it may be an ordinary host's name
-                    raise
+    async with surveys.open_visitor(args) as me:
         for member in [] if args.peers else me.members():
             if not (member.accepts_files or member.is_self):
                 output.say(f"{member.name} is left out: it serves without --dir")
         with _bars() if sys.stderr.isatty() else contextlib.nullcontext(_lines()) as progress:
             delivery = await me.send(
-                args.file,
+                what,
                 args.peers or None,
                 overwrite=args.overwrite,
                 max_children=args.max_children,
                 known=known,
                 progress=progress,
+                also=args.also,
+                name=args.name,
+                max_rate_bps=args.max_rate,
+                by=args.by,
             )
     for warning in delivery.warnings:
         output.say(warning)
@@ -79,8 +110,7 @@ async def run(args: argparse.Namespace) -> int:
     for peer, reason in delivery.failed.items():
         output.say(f"{peer}: {reason}")
     if args.save:
-        # Nothing is measured for a small file, or when everybody has it, and what was loaded must not be lost.
-        (delivery.topology if delivery.topology.paths or known is None else known).save(args.save)
+        delivery.topology.save(args.save)
     return 1 if delivery.failed else 0
 
 
@@ -136,26 +166,33 @@ def _lines() -> _Progress:
 
 
 def _describe(status: "ReceiverStatus") -> str:
-    if status.state == "receiving":
-        return f"from {printable(status.parent)}"
-    return "measuring" if status.state == "waiting" else status.state
+    return f"from {printable(status.parent)}" if status.state == "receiving" else status.state
 
 
 def _print_tree(delivery: "Delivery") -> None:
     def row(peer: str, label: str) -> list[str]:
         rates = (delivery.predicted_bps.get(peer), delivery.achieved_bps.get(peer))
         result = "FAILED" if peer in delivery.failed else "delivered" if peer in in_tree else "already there"
-        return [label, *("-" if rate is None else format_rate(rate) for rate in rates), result]
+        return [
+            label,
+            *("-" if rate is None else format_rate(rate) for rate in rates),
+            passed_on(peer),
+            result,
+        ]
+
+    def passed_on(host: str) -> str:
+        size_bytes = sum(size for parent, _, size in delivery.edge_bytes if parent == host)
+        return f"{size_bytes / 1e6:.1f} MB" if size_bytes else "-"
 
     in_tree = {child for _, child in delivery.edges}
-    rows, stack = [["self", "", "", ""]], [("self", 0)]
+    rows, stack = [["self", "", "", passed_on("self"), ""]], [("self", 0)]
     while stack:
         host, depth = stack.pop()
         if depth:
             rows.append(row(host, "  " * depth + host))
         stack += [(child, depth + 1) for parent, child in reversed(delivery.edges) if parent == host]
     rows += [row(peer, peer) for peer in (*delivery.delivered, *delivery.failed) if peer not in in_tree]
-    output.print_table(["tree", "predicted", "achieved", ""], rows)
+    output.print_table(["tree", "predicted", "achieved", "sent", ""], rows)
     output.print_text(
         f"\n{printable(delivery.name)} ({delivery.size_bytes:,} bytes) is on {len(delivery.delivered)} of "
         f"{len(delivery.delivered) + len(delivery.failed)} receivers. "

@@ -26,6 +26,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--max-size", metavar="SIZE", type=options.size, help="the largest file to accept, such as 2G"
     )
+    parser.add_argument(
+        "--max-rate", metavar="RATE", type=options.rate, help="the most at which to relay, such as 20M"
+    )
     parser.add_argument("--guests", action="store_true", help="with a key: also let hosts without it measure")
     parser.add_argument(
         "--metrics", metavar="ADDR", type=_address, help="serve Prometheus's format at HOST:PORT or :PORT"
@@ -54,6 +57,7 @@ async def run(args: argparse.Namespace) -> int:
         max_file_bytes=args.max_size or MAX_FILE_BYTES,
         on_event=say,
         metrics=args.metrics,
+        max_rate_bps=args.max_rate,
     ) as me:
         if args.key_file:
             me._membership.serve_locally()

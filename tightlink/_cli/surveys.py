@@ -103,8 +103,8 @@ def will_probe(args: argparse.Namespace) -> bool:
 
 
 @asynccontextmanager
-async def open_prober(args: argparse.Namespace) -> AsyncIterator["Peer"]:
-    """A peer that can reach `args.peers`, which become all the other members if none was named."""
+async def open_visitor(args: argparse.Namespace) -> AsyncIterator["Peer"]:
+    """A peer that can reach `args.peers`, and that has the member list if none was named."""
     from overlay import open_peer
 
     named_behind_nat = args.key_file and any(peer.startswith("nat-") for peer in args.peers)
@@ -117,6 +117,13 @@ async def open_prober(args: argparse.Namespace) -> AsyncIterator["Peer"]:
             except PeerError:
                 if not args.peers or args.join:  # otherwise it may be an ordinary host's name
                     raise
+        yield me
+
+
+@asynccontextmanager
+async def open_prober(args: argparse.Namespace) -> AsyncIterator["Peer"]:
+    """A peer that can reach `args.peers`, which become all the other members if none was named."""
+    async with open_visitor(args) as me:
         if not args.peers:
             others = [member for member in me._membership.members(dead=True) if not member.is_self]
             args.peers = [member.name for member in others if member.state != "dead"]

@@ -1,0 +1,159 @@
+"""The names that may be sent, and the listing of a folder. No I/O here.
+
+A listing has no paths. It is a depth-first walk in which each entry has a depth and one plain name, and siblings
+come in rising order. So no entry can name a place outside the top, lie beneath a file or a link, or come twice.
+"""
+
+import enum
+import os
+import struct
+import zlib
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+from _tightlink.text import printable
+from overlay._partial import NAME_BYTES, RESERVED_PREFIX
+from overlay._wire.frames import ProtocolError
+
+#: Files, folders and links in one transfer. Each costs a peer about 300 bytes of memory.
+MAX_ENTRIES = 250_000
+#: Folders within folders. A receiver holds one descriptor for each level.
+MAX_DEPTH = 64
+#: Before compression. It allows the most entries with names of 100 bytes.
+MAX_LISTING_BYTES = 32 << 20
+#: Setuid, setgid and the sticky bit are never sent or set.
+PERMISSION_BITS = 0o777
+_TARGET_BYTES = 4095  # PATH_MAX, less its NUL
+_HEAD = struct.Struct(">BBHqQQBH")
+_LARGEST_BYTES = 2**63 - 1  # off_t
+
+
+class Kind(enum.IntEnum):
+    FILE = 0
+    FOLDER = 1
+    LINK = 2
+
+
+class Entry(NamedTuple):
+    kind: Kind
+    #: 0 for what lies directly in the receiver's directory.
+    depth: int
+    name: bytes
+    mode: int
+    mtime_ns: int
+    size_bytes: int = 0
+    #: Less than the size if the file has holes.
+    data_bytes: int = 0
+    #: Where a link points.
+    target: bytes = b""
+
+
+def name_problem(name: str) -> str | None:
+    """Why `name` cannot be directly inside a receiver's directory, if it cannot."""
+    if name in ("", ".", "..") or "/" in name or "\\" in name:
+        return "is not a plain file name"
+    if any(c < " " or "\x7f" <= c <= "\x9f" or "\ud800" <= c <= "\udfff" for c in name):
+        return "has control characters, or is not UTF-8"
+    if len(name.encode()) > NAME_BYTES:
+        return f"is longer than {NAME_BYTES} bytes"
+    if name.casefold().startswith(RESERVED_PREFIX):
+        return f"starts with {RESERVED_PREFIX}, which is kept for partial files"
+    return None
+
+
+def link_stays_inside(target: bytes, depth: int) -> bool:
+    """Whether a link at this depth points into the receiver's directory, whatever other such links it meets.
+
+    ".." may only come first. After a name it would go up from wherever that name leads, which may be the top.
+    """
+    parts = [part for part in target.split(b"/") if part not in (b"", b".")]
+    ups = parts.count(b"..")
+    plain = 0 < len(target) <= _TARGET_BYTES and b"\0" not in target and not target.startswith(b"/")
+    return plain and ups <= depth and b".." not in parts[ups:]
+
+
+def path_of(entries: Sequence[Entry], index: int) -> str:
+    """For messages, since it takes a search."""
+    names, depth = [], entries[index].depth
+    while depth >= 0:
+        if entries[index].depth == depth:
+            names.append(entries[index].name)
+            depth -= 1
+        index -= 1
+    return os.fsdecode(b"/".join(reversed(names)))
+
+
+def encoded_bytes(entry: Entry) -> int:
+    return _HEAD.size + len(entry.name) + len(entry.target)
+
+
+def encode_listing(entries: Iterable[Entry]) -> bytes:
+    raw = bytearray()
+    for kind, depth, name, mode, mtime_ns, size_bytes, data_bytes, target in entries:
+        raw += _HEAD.pack(kind, depth, mode, mtime_ns, size_bytes, data_bytes, len(name), len(target))
+        raw += name + target
+    return zlib.compress(raw, 1)
+
+
+def parse_listing(data: bytes) -> Iterator[Entry]:
+    """Raises `ProtocolError`, and nothing else, at the first thing that a receiver must not act on."""
+    inflater = zlib.decompressobj()
+    try:
+        raw = inflater.decompress(data, MAX_LISTING_BYTES + 1)
+    except zlib.error:
+        raise _bad("is damaged") from None
+    if len(raw) > MAX_LISTING_BYTES:
+        raise _bad(f"is over {MAX_LISTING_BYTES:,} bytes")
+    if not inflater.eof or inflater.unused_data:
+        raise _bad("is damaged")
+    return parse_entries(raw)
+
+
+def parse_entries(raw: bytes) -> Iterator[Entry]:
+    last_names = [b""]  # in each folder that is still open
+    at = count = 0
+    while at < len(raw):
+        if (count := count + 1) > MAX_ENTRIES:
+            raise _bad(f"has more than {MAX_ENTRIES:,} entries")
+        entry, at = _read_entry(raw, at)
+        if entry.depth >= len(last_names) or entry.name <= last_names[entry.depth]:
+            raise _bad(f"has {_shown(entry)} twice, out of order, or in no folder")
+        last_names[entry.depth :] = [entry.name, b""] if entry.kind is Kind.FOLDER else [entry.name]
+        if problem := _entry_problem(entry):
+            raise _bad(f"has {_shown(entry)}, which {problem}")
+        yield entry
+
+
+def _read_entry(raw: bytes, at: int) -> tuple[Entry, int]:
+    try:
+        kind, depth, mode, mtime_ns, size, data, name_bytes, target_bytes = _HEAD.unpack_from(raw, at)
+        kind = Kind(kind)
+    except (struct.error, ValueError):
+        raise _bad("is damaged") from None
+    start = at + _HEAD.size
+    middle, end = start + name_bytes, start + name_bytes + target_bytes
+    if end > len(raw):
+        raise _bad("is damaged")
+    return Entry(
+        kind, depth, raw[start:middle], mode & PERMISSION_BITS, mtime_ns, size, data, raw[middle:end]
+    ), end
+
+
+def _entry_problem(entry: Entry) -> str | None:
+    if entry.name in (b".", b"..") or b"/" in entry.name or b"\0" in entry.name:
+        return "is not a plain file name"
+    if entry.depth > MAX_DEPTH:
+        return f"is more than {MAX_DEPTH} folders deep"
+    if not entry.data_bytes <= entry.size_bytes <= (_LARGEST_BYTES if entry.kind is Kind.FILE else 0):
+        return "has an impossible size"
+    if not link_stays_inside(entry.target, entry.depth) if entry.kind is Kind.LINK else entry.target:
+        return "is a link that may lead outside the directory"
+    return None if entry.depth else name_problem(entry.name.decode(errors="surrogateescape"))
+
+
+def _shown(entry: Entry) -> str:
+    return printable(repr(entry.name.decode(errors="replace")))
+
+
+def _bad(what: str) -> ProtocolError:
+    return ProtocolError(f"was sent a listing that {what}")

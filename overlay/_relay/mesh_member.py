@@ -1,0 +1,144 @@
+"""A receiver's place in a mesh: it takes pieces from several suppliers, and sends on those that the source orders.
+
+It decides nothing. Hosts are known by the numbers that the source gave them, and the source is 0.
+
+Invariant: the connections from one supplier stand or fall together. Pieces may have been lost with one of them, so
+the source is told, and starts the edge afresh under a higher `turn`.
+"""
+
+import dataclasses
+import functools
+
+import trio
+
+from _tightlink.errors import PeerError
+from overlay._members.roster import read_address
+from overlay._relay import tcp
+from overlay._relay.chunks import DIGEST_BYTES, CorruptChunk
+from overlay._relay.pieces import PieceStore
+from overlay._relay.session import Session
+from overlay._relay.uploader import Uploader
+from overlay._wire.address import Address
+from overlay._wire.connection import Connection
+from overlay._wire.frames import MAX_LIST, Message, ProtocolError
+
+SOURCE = 0
+#: On one edge. Eight lossy connections fill most access links, and more would be unfair to others on the path.
+MAX_CONNECTIONS = 8
+
+
+@dataclasses.dataclass
+class _Supplier:
+    turn: int
+    connections: list[trio.CancelScope] = dataclasses.field(default_factory=list)
+
+    def hang_up(self) -> None:
+        for scope in self.connections:
+            scope.cancel()
+
+
+class MeshMember:
+    def __init__(self, session: Session, store: PieceStore, number: int) -> None:
+        self._session = session
+        self._store = store
+        self._number = number
+        self._uploader = Uploader(store, session.outlet)
+        self._suppliers: dict[int, _Supplier] = {}
+        self._got: list[int] = []  # supplier, piece, supplier, piece...
+        self._faults: list[dict[str, object]] = []
+        session.orders.update(supplier=self._on_supplier, send=self._on_send)
+        session.requests.update(push=self._on_push, pull=self._on_pull)
+        session.progress = self._progress
+        session.start(self._make_zeros)
+        session.enter("receiving")
+
+    def _progress(self) -> dict[str, object]:
+        got, self._got = self._got[:MAX_LIST], self._got[MAX_LIST:]
+        faults, self._faults = self._faults, []
+        edges = [sample._asdict() for sample in self._uploader.samples()]
+        return {"bytes": self._store.size_bytes, "got": got, "faults": faults, "edges": edges}
+
+    def _pieces(self, order: Message, key: str) -> list[int]:
+        pieces = order.items(key, int)
+        if not all(0 <= piece < self._store.count for piece in pieces):
+            raise ProtocolError("was given the number of a piece that does not exist")
+        return pieces
+
+    async def _make_zeros(self) -> None:
+        while True:
+            await self._store.put_zeros(self._pieces(await self._session.expect("zeros"), "pieces"))
+
+    # As a supplier
+
+    def _on_send(self, order: Message) -> None:
+        for edge in order.messages("edges"):
+            self._uploader.order(
+                edge.integer("child"), self._pieces(edge, "drop"), self._pieces(edge, "send")
+            )
+
+    async def _on_pull(self, connection: Connection, request: Message) -> None:
+        with self._session.guest_task():
+            await connection.send({})
+            self._session.report_soon()
+            await self._uploader.serve(request.integer("child"), request.integer("turn"), connection)
+
+    # As a child
+
+    def _supplier(self, number: int, turn: int) -> _Supplier | None:
+        """None if a later turn has overtaken this one."""
+        supplier = self._suppliers.setdefault(number, _Supplier(turn))
+        if supplier.turn < turn:
+            supplier.hang_up()
+            supplier = self._suppliers[number] = _Supplier(turn)
+        return supplier if supplier.turn == turn else None
+
+    def _on_supplier(self, order: Message) -> None:
+        number = order.integer("number", 1)
+        if supplier := self._supplier(number, order.integer("turn")):
+            for _ in range(len(supplier.connections), order.integer("connections", 0, MAX_CONNECTIONS)):
+                supplier.connections.append(scope := trio.CancelScope())
+                where = read_address(order, "address"), order.flag("full_mtu")
+                self._session.start(functools.partial(self._pull, number, supplier, scope, *where))
+
+    async def _pull(
+        self, number: int, supplier: _Supplier, scope: trio.CancelScope, address: Address, full_mtu: bool
+    ) -> None:
+        try:
+            with scope, await self._session.node.dial(address, full_mtu=full_mtu) as connection:
+                await connection.call(
+                    "pull", transfer=self._session.transfer, child=self._number, turn=supplier.turn
+                )
+                await self._take_pieces(number, connection)
+        except PeerError as error:
+            self._fault(number, supplier, error)
+
+    async def _on_push(self, connection: Connection, request: Message) -> None:
+        if supplier := self._supplier(SOURCE, request.integer("turn")):
+            with self._session.guest_task() as scope:
+                supplier.connections.append(scope)
+                try:
+                    await self._take_pieces(SOURCE, connection)
+                except PeerError as error:
+                    self._fault(SOURCE, supplier, error)
+
+    async def _take_pieces(self, number: int, connection: Connection) -> None:
+        store = self._store
+        while True:
+            message = await connection.receive()
+            tcp.acknowledge(connection)
+            piece, data = message.integer("piece", 0, store.count - 1), message.blob("data")
+            self._session.count_received(len(data))
+            # Once stored it must be reported, even if this edge is being closed.
+            with trio.CancelScope(shield=True):
+                await store.put(piece, message.blob("digest", DIGEST_BYTES), data)
+            self._uploader.arrived(piece)
+            self._got += (number, piece)
+            self._session.report_soon()
+
+    def _fault(self, number: int, supplier: _Supplier, error: PeerError) -> None:
+        supplier.hang_up()
+        corrupt = isinstance(error, CorruptChunk)
+        self._faults.append(
+            {"supplier": number, "turn": supplier.turn, "corrupt": corrupt, "reason": str(error)}
+        )
+        self._session.report_soon()
