@@ -1,4 +1,4 @@
-"""Fuzz one parser with atheris: `python -m benchmarks.fuzz frames`.
+"""Fuzz one parser with atheris: `python -m tests.fuzz frames`.
 
 Time is counted on the CPU's clock, so that the result means the same on a busy machine. A parser may raise
 its own error; any other exception, or an input that takes five seconds, ends the run and is saved.
@@ -7,10 +7,12 @@ its own error; any other exception, or an input that takes five seconds, ends th
 import argparse
 import contextlib
 import os
+import posixpath
 import signal
 import sys
 import tempfile
 import time
+import zlib
 from pathlib import Path
 
 import atheris
@@ -23,6 +25,7 @@ with atheris.instrument_imports(
     from overlay._download.metalink import parse_metalink
     from overlay._download.sources import parse_list
     from overlay._hosting.schedule import Schedule
+    from overlay._relay.listing import Entry, Kind, encode_listing, parse_entries, parse_listing, path_of
     from overlay._wire.frames import ProtocolError, body_length, decode_body, encode_frame
     from probing._udp.header import PING, PROBE, Header, parse_header
 
@@ -62,6 +65,28 @@ def mirror_lists(data: bytes) -> None:
         parse_list(data, name="f.iso", repo="core", arch="any")
 
 
+def listings(data: bytes) -> None:
+    """Both as it travels and uncompressed, since few changes to compressed data would get past its checksum."""
+    with contextlib.suppress(ProtocolError):
+        list(parse_listing(data))
+    entries: list[Entry] = []
+    with contextlib.suppress(ProtocolError):
+        for entry in parse_entries(data):
+            entries.append(entry)
+    kinds = {path_of(entries, index): entry.kind for index, entry in enumerate(entries)}
+    if len(kinds) != len(entries):
+        raise AssertionError("a path comes twice")
+    for path, entry in zip(kinds, entries, strict=True):
+        folder = posixpath.dirname(path)
+        leads_to = posixpath.normpath(posixpath.join("/in", folder, os.fsdecode(entry.target)))
+        if posixpath.normpath(f"/in/{path}") != f"/in/{path}" or not f"{leads_to}/".startswith("/in/"):
+            raise AssertionError("a name or a link leads outside")
+        if (folder and kinds[folder] is not Kind.FOLDER) or entry.mode > 0o777:
+            raise AssertionError("an entry is beneath a file or a link, or has a special mode")
+    if list(parse_listing(encode_listing(entries))) != entries:
+        raise AssertionError("encoding and parsing changed the listing")
+
+
 def _seeds(target: str) -> list[bytes]:
     flows = frozenset({("a", "self"), ("b", "self")})
     topology = selection.Topology(
@@ -76,7 +101,17 @@ def _seeds(target: str) -> list[bytes]:
         "hop_limit": b"\0",
     }
     digest = b'<hash type="sha-256">' + b"a" * 64 + b"</hash>"
+    listing = encode_listing(
+        [
+            Entry(Kind.FOLDER, 0, b"a", 0o755, 1),
+            Entry(Kind.FILE, 1, b"b", 0o644, 2, 9, 4),
+            Entry(Kind.FOLDER, 1, b"c", 0o700, 3),
+            Entry(Kind.LINK, 2, b"d", 0o777, 4, target=b"../../e/./f"),
+            Entry(Kind.FILE, 0, b"e", 0o600, 5),
+        ]
+    )
     return {
+        "listings": [listing, zlib.decompress(listing)],
         "frames": [
             encode_frame({"op": "send", **send}),
             encode_frame({"op": "collect", "flows": [{"count": 1}]}),
@@ -98,7 +133,7 @@ def _seeds(target: str) -> list[bytes]:
 def main() -> None:
     targets = {
         target.__name__: atheris.instrument_func(target)
-        for target in (frames, headers, topologies, mirror_lists)
+        for target in (frames, headers, topologies, mirror_lists, listings)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("target", choices=list(targets))
