@@ -1,15 +1,14 @@
-"""What `tightlink send` is compared with: a BitTorrent swarm and a plain star, on a running testbed.
+"""What `tightlink send` is compared with: a libtorrent swarm on a running testbed.
 
-Each is timed from the moment when all its processes are up, so neither pays for starting or for hashing.
+It is timed from the moment when all its processes are up, so it pays neither for starting nor for hashing.
 Run as a program, this file is one of those processes.
 """
 
 import contextlib
 import hashlib
-import socket
+import select
 import subprocess
 import sys
-import threading
 import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -19,11 +18,11 @@ if TYPE_CHECKING:
     from overlay.testbed import Testbed
 
 _PORT = 6881
-_LIMIT_S = 240.0
+_START_S = 60.0
 
 
-def time_swarm(bed: "Testbed", file: Path) -> float:
-    """Seconds until every receiver has the file. Every peer is told of every other."""
+def time_swarm(bed: "Testbed", file: Path, limit_s: float) -> float:
+    """Seconds until every receiver has the file, or `limit_s` at most. Every peer is told of every other."""
     import libtorrent
 
     with_hashes = libtorrent.create_torrent(libtorrent.list_files(str(file)), 0)
@@ -36,21 +35,15 @@ def time_swarm(bed: "Testbed", file: Path) -> float:
     elapsed_s = _race(
         bed,
         {
-            host: ["swarm", str(torrent), str(folder), addresses[place], *addresses[:place]]
+            host: [str(torrent), str(folder), addresses[place], *addresses[:place]]
             for place, (host, folder) in enumerate(folders.items())
         },
+        limit_s,
     )
-    for host in receivers:
+    for host in receivers if elapsed_s < limit_s else ():
         if sha256(folders[host] / file.name) != sha256(file):
             raise SystemExit(f"the swarm left a wrong file on {host}")
     return elapsed_s
-
-
-def time_star(bed: "Testbed", size_bytes: int) -> float:
-    """Seconds for the source to send this much to every receiver, over one TCP connection each."""
-    source, *receivers = bed.scenario.hosts
-    roles = {host: ["leaf", bed.address(source), str(size_bytes)] for host in receivers}
-    return _race(bed, {source: ["hub", str(size_bytes)], **roles})
 
 
 def sha256(path: Path) -> str:
@@ -58,34 +51,33 @@ def sha256(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def _race(bed: "Testbed", roles: Mapping[str, Sequence[str]]) -> float:
+def _race(bed: "Testbed", roles: Mapping[str, Sequence[str]], limit_s: float) -> float:
     """Each process prints "ready", waits for a line, prints "done", and lives until it is killed."""
     pipe = subprocess.PIPE
     with contextlib.ExitStack() as stack:
         processes = []
         for host, role in roles.items():
-            argv = ["timeout", str(_LIMIT_S), sys.executable, "-P", __file__, *role]
+            argv = [sys.executable, "-P", __file__, *role]
             process = stack.enter_context(bed.popen(host, argv, stdin=pipe, stdout=pipe, bufsize=0))
-            stack.callback(process.terminate)
+            stack.callback(process.kill)
             processes.append(process)
 
-        def expect(word: bytes) -> None:
+        def all_say(word: bytes, deadline: float) -> bool:
             for host, process in zip(roles, processes, strict=True):
-                if process.stdout is None or process.stdout.readline().strip() != word:
-                    raise SystemExit(f"{roles[host][0]} on {host} ended before it was {word.decode()}")
+                assert process.stdout is not None
+                if not select.select([process.stdout], [], [], max(0, deadline - time.monotonic()))[0]:
+                    return False
+                if process.stdout.readline().strip() != word:
+                    raise SystemExit(f"the swarm's peer on {host} ended before it was {word.decode()}")
+            return True
 
-        expect(b"ready")
+        if not all_say(b"ready", time.monotonic() + _START_S):
+            raise SystemExit("the swarm did not start")
         began = time.monotonic()
         for process in processes:
             assert process.stdin is not None
             process.stdin.write(b"go\n")
-        expect(b"done")
-        return time.monotonic() - began
-
-
-def _on_your_marks() -> None:
-    print("ready", flush=True)
-    input()
+        return time.monotonic() - began if all_say(b"done", began + limit_s) else limit_s
 
 
 def _swarm(torrent: str, folder: str, address: str, *others: str) -> None:
@@ -100,7 +92,8 @@ def _swarm(torrent: str, folder: str, address: str, *others: str) -> None:
     handle = session.add_torrent(wanted)
     while str(handle.status().state) not in ("downloading", "seeding"):
         time.sleep(0.02)
-    _on_your_marks()
+    print("ready", flush=True)
+    input()
     for other in others:
         handle.connect_peer((other, _PORT))
     while not handle.status().is_seeding:
@@ -109,27 +102,5 @@ def _swarm(torrent: str, folder: str, address: str, *others: str) -> None:
     sys.stdin.read()  # go on seeding
 
 
-def _hub(size_bytes: str) -> None:
-    data = bytes(int(size_bytes))
-    with socket.create_server(("", _PORT + 1)) as server:
-        _on_your_marks()
-        print("done", flush=True)
-        while True:
-            threading.Thread(target=server.accept()[0].sendall, args=[data]).start()
-
-
-def _leaf(hub: str, size_bytes: str) -> None:
-    _on_your_marks()
-    with socket.create_connection((hub, _PORT + 1)) as sock, sock.makefile("rb") as stream:
-        if len(stream.read(int(size_bytes))) == int(size_bytes):
-            print("done", flush=True)
-
-
 if __name__ == "__main__":
-    role, *arguments = sys.argv[1:]
-    if role == "swarm":
-        _swarm(*arguments)
-    elif role == "hub":
-        _hub(*arguments)
-    else:
-        _leaf(*arguments)
+    _swarm(*sys.argv[1:])
