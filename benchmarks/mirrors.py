@@ -1,184 +1,114 @@
-"""`tightlink get` against aria2, from nginx mirrors on the kernel testbed."""
+"""`tightlink get` against aria2 and curl, from nginx mirrors on the kernel testbed."""
 
 import argparse
 import compileall
-import contextlib
-import filecmp
 import json
-import os
-import random
-import select
-import socket
 import statistics
 import subprocess
-import time
-from collections.abc import Iterator, Sequence
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import selection
 from benchmarks import report
-from overlay.testbed import Scenario, Testbed, open_testbed, scenarios
+from benchmarks.mirrors_tools import (
+    Run,
+    aria2_command,
+    get_command,
+    make_file,
+    mirror_network,
+    plain_rate_bps,
+    start_nginx,
+    timed,
+)
+from overlay.testbed import Scenario, open_testbed, scenarios
 
-_PAYLOAD = 1448 / 1500  # of a full IP packet, with TCP timestamps
-_WARM_S, _PLAIN_S = 0.75, 3.0  # slow start and its losses are over by the first
-_NGINX = """
-daemon off; master_process off; user root root; pid {folder}/pid; error_log {folder}/log;
-events {{ worker_connections 512; }}
-http {{
-    access_log off; sendfile on; default_type application/octet-stream;
-    client_body_temp_path {folder}; proxy_temp_path {folder}; fastcgi_temp_path {folder};
-    uwsgi_temp_path {folder}; scgi_temp_path {folder};
-    server {{ {listen} root {root}; }}
-}}
-"""
-
-
-def _make_file(path: Path, size: int) -> Path:
-    block = random.Random(0).randbytes(10_000_019)  # a prime, so that no misplaced range can match
-    with path.open("wb") as file:
-        for start in range(0, size, len(block)):
-            file.write(block[: size - start])
-        os.fsync(file.fileno())  # or its writing would be timed along with the first download's
-    return path
+_K = 3
+_CUT = 1.5  # aria2 is stopped at this many times our time
+_ENDLESS_BYTES = 10**10  # a hole, which takes no room
 
 
-def _start_nginx(bed: Testbed, nginx: str, host: str, ports: Sequence[int] = (80,)) -> None:
-    folder = bed.folder / f"nginx-{host}-{ports[0]}"
-    folder.mkdir()
-    listen = " ".join(f"listen {port};" for port in ports)
-    (folder / "conf").write_text(_NGINX.format(folder=folder, listen=listen, root=bed.folder))
-    process = bed.popen(host, [nginx, "-e", folder / "log", "-c", folder / "conf"])
-    while not (folder / "pid").exists():
-        if process.poll() is not None:
-            raise SystemExit(f"nginx failed: {(folder / 'log').read_text()}")
-        time.sleep(0.01)
+@dataclass
+class Race:
+    seed: int
+    mirrors: int
+    size_bytes: int
+    get: Run
+    x8: Run
+    default: Run
+    #: With more than three mirrors: the rate of `-k 3`, and its choice on paper, as shares of the best three's.
+    of_best_three: tuple[float, float] | None = None
+
+    @property
+    def speedup(self) -> float:
+        return min(self.x8.elapsed_s, self.default.elapsed_s) / self.get.elapsed_s
+
+    def rate(self, run: Run) -> str:
+        return f"{'' if run.finished else '< '}{8e-6 * self.size_bytes / run.elapsed_s:.1f}"
 
 
-def _timed(bed: Testbed, argv: Sequence[str], original: Path) -> tuple[float, float, str]:
-    """Run a command that downloads `original` to "out". Returns seconds, peak bytes of memory and output."""
-    out = bed.folder / "out"
-    environment = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
-    started = time.monotonic()
-    process = bed.popen("client", argv, cwd=bed.folder, env=environment, stdout=subprocess.PIPE, text=True)
-    peak_bytes = 0
-    while process.poll() is None:
-        with contextlib.suppress(OSError, IndexError):
-            status = Path(f"/proc/{process.pid}/status").read_text()
-            peak_bytes = 1024 * int(status.split("VmHWM:")[1].split()[0])
-        time.sleep(0.005)
-    elapsed_s = time.monotonic() - started
-    text = process.communicate()[0]
-    if process.returncode or not filecmp.cmp(out, original, shallow=False):
-        raise SystemExit(f"{' '.join(argv)} did not produce the file")
-    filecmp.clear_cache()
-    out.unlink()
-    return elapsed_s, peak_bytes, text
-
-
-def _get(bed: Testbed, *args: object) -> list[str]:
-    return bed.command("get", *args, "-o", "out", "--json", "--quiet")
-
-
-def _aria2(program: str, urls: Sequence[str], connections: int) -> list[str]:
-    """With its smallest pieces and no preallocation, which is its fastest setting here."""
-    return [
-        program,
-        *("--no-conf", "--quiet", "--enable-dht=false", "--enable-dht6=false", "--bt-enable-lpd=false"),
-        *("--async-dns=false", "--file-allocation=none", "--min-split-size=1M", f"--split={connections}"),
-        *("--out=out", *urls),
-    ]
-
-
-@contextlib.contextmanager
-def mirror_network(scenario: Scenario, nginx: str, congestion: str) -> Iterator[Testbed]:
-    with open_testbed(scenario) as bed:
-        for host in scenario.hosts[1:]:
-            setting = f"echo {congestion} > /proc/sys/net/ipv4/tcp_congestion_control"
-            bed.run(host, ["sh", "-c", setting], check=True)
-            _start_nginx(bed, nginx, host)
-        yield bed
-
-
-def plain_rate_bps(addresses: Sequence[str]) -> float:
-    """The oracle's rate: bare sockets that only read, timed in full flow, with no start-up and no last piece."""
-    with contextlib.ExitStack() as stack:
-        sockets = [stack.enter_context(socket.create_connection((address, 80))) for address in addresses]
-        for connection in sockets:
-            connection.sendall(b"GET /whole HTTP/1.1\r\nHost: mirror\r\n\r\n" * 100)
-        started, counted = time.monotonic(), 0
-        while (now := time.monotonic() - started) < _WARM_S + _PLAIN_S:
-            size = sum(len(ready.recv(1 << 20)) for ready in select.select(sockets, [], [], 0.05)[0])
-            counted += size if now >= _WARM_S else 0
-    return 8 * counted / _PLAIN_S
-
-
-def _race(args: argparse.Namespace, seed: int, congestion: str) -> dict[str, float]:
-    """Rates of the file's bytes, in bits a second."""
-    scenario = scenarios.random_mirrors(seed)
+def _race(args: argparse.Namespace, seed: int) -> Race:
+    scenario = scenarios.internet_servers(seed)
     hosts = scenario.hosts[1:]
     truth = scenario.truth([(host, "self") for host in hosts], rename={"client": "self"})
-    best = selection.pick_servers(truth, 3)
-    rates = {"ceiling": best.predicted_bps * _PAYLOAD}
-    with mirror_network(scenario, args.nginx, congestion) as bed:
-        whole = _make_file(bed.folder / "whole", args.megabytes * 10**6)
-        part = _make_file(bed.folder / "part", args.megabytes * 10**6 // 4)
 
-        def urls(names: Sequence[str], file: Path = whole) -> list[str]:
-            return [f"http://{bed.address(name)}/{file.name}" for name in names]
+    def on_paper(names: Sequence[str]) -> float:
+        return sum(truth.predict([(name, "self") for name in names]).values())
 
-        for label, choice in (("best three", best), ("best one", selection.pick_servers(truth, 1))):
-            rates[label] = bed.call("client", plain_rate_bps, [bed.address(host) for host in choice.chosen])
-        for label, argv, file in (
-            ("k3", _get(bed, "-k", 3, *urls(hosts)), whole),
-            ("all", _get(bed, *urls(hosts)), whole),
-            ("aria2 all", _aria2(args.aria2, urls(hosts), len(hosts)), whole),
-            ("aria2 three", _aria2(args.aria2, urls(hosts, part), 3), part),
-        ):
-            elapsed_s, _, text = _timed(bed, argv, file)
-            rates[label] = 8 * file.stat().st_size / elapsed_s
-            if label == "k3":
-                chosen = [host for host in hosts if urls([host])[0] in json.loads(text)["chosen"]]
-                rates["choice"] = sum(truth.predict([(host, "self") for host in chosen]).values()) * _PAYLOAD
-    return rates
+    best = selection.pick_servers(truth, _K).chosen
+    with mirror_network(scenario, args.nginx) as bed:
+        with (bed.folder / "endless").open("wb") as endless:
+            endless.truncate(_ENDLESS_BYTES)
+        best_bps = bed.call("client", plain_rate_bps, [bed.address(host) for host in best], "endless")
+        size = round(best_bps * on_paper(hosts) / on_paper(best) / 8 * args.seconds)
+        file = make_file(bed.folder / "file", size)
+        urls = {f"http://{bed.address(host)}/file": host for host in hosts}
+        get = timed(bed, get_command(bed, *urls), file)
+        x8 = timed(bed, aria2_command(args.aria2, list(urls), x8=True), file, _CUT * get.elapsed_s)
+        default = timed(bed, aria2_command(args.aria2, list(urls), x8=False), file, x8.elapsed_s)
+        race = Race(seed, len(hosts), size, get, x8, default)
+        if len(hosts) > _K:
+            run = timed(bed, get_command(bed, "-k", _K, *urls), file)
+            chosen = [urls[url] for url in json.loads(run.output)["chosen"]]
+            race.of_best_three = (8 * size / run.elapsed_s / best_bps, on_paper(chosen) / on_paper(best))
+    print(*_row(race), sep="\t", file=sys.stderr, flush=True)
+    return race
+
+
+def _row(race: Race) -> list[object]:
+    return [
+        race.seed,
+        race.mirrors,
+        f"{race.size_bytes / 1e6:.0f}",
+        *map(race.rate, (race.get, race.x8, race.default)),
+        f"{'' if race.x8.finished or race.default.finished else '> '}{race.speedup:.2f}",
+        *(f"{run.connections} ({run.most_connections})" for run in (race.get, race.x8)),
+        *([f"{share:.0%}" for share in race.of_best_three] if race.of_best_three else ["", ""]),
+    ]
 
 
 def networks(args: argparse.Namespace) -> str:
-    allowed = Path("/proc/sys/net/ipv4/tcp_allowed_congestion_control").read_text().split()
-    # One that keeps queues short and one that fills them, where a namespace may choose both.
-    kinds = args.congestion or [*({"bbr"} & set(allowed)), "cubic" if "cubic" in allowed else "reno"]
-    runs = [(seed, kinds[seed % len(kinds)]) for seed in range(args.seed, args.seed + args.runs)]
-    races = [_race(args, *run) for run in runs]
-    columns = {
-        "Best three, on paper": "ceiling",
-        "Best three": "best three",
-        "`-k 3`": "k3",
-        "Its choice, on paper": "choice",
-        "aria2, 3 connections": "aria2 three",
-        "No `-k`": "all",
-        "aria2, all 8": "aria2 all",
-        "Best one": "best one",
-    }
-    rows = [
-        [*run, *(f"{race[key] / 1e6:.1f}" for key in columns.values())]
-        for run, race in zip(runs, races, strict=True)
+    races = [_race(args, seed) for seed in range(args.seed, args.seed + args.runs)]
+    threes = [race.of_best_three for race in races if race.of_best_three]
+    measures = (
+        ("Speed, over the better aria2's", [race.speedup for race in races], min),
+        ("Connections opened, over `-x8`'s", [r.get.connections / r.x8.connections for r in races], max),
+        ("Speed of `-k 3`, over the best three's", [rate for rate, _ in threes], min),
+        ("Its choice on paper, over the best three", [choice for _, choice in threes], min),
+    )
+    summary = [
+        [name, len(values), f"{statistics.median(values):.2f}", f"{worst(values):.2f}"]
+        for name, values, worst in measures
+        if values
     ]
-    targets = []
-    for claim, ours, theirs, least in (
-        ("`-k 3` against the best three", "k3", "best three", 0.85),
-        ("No `-k` against aria2 on all 8", "all", "aria2 all", 1.0),
-        ("No `-k` against the best one", "all", "best one", 0.95),
-    ):
-        ratios = [race[ours] / race[theirs] for race in races]
-        met = sum(ratio >= least for ratio in ratios)
-        verdict = f"{report.verdict(met == len(ratios))} ({met} of {len(ratios)})"
-        targets.append(
-            [claim, f"≥ {least:.0%}", f"{statistics.mean(ratios):.0%}", f"{min(ratios):.0%}", verdict]
-        )
+    header = ["Seed", "Mirrors", "MB", "`get`", "aria2 `-x8`", "aria2", "Over the better"]
+    header += ["Connections", "`-x8`'s", "`-k 3`", "Its choice"]
     return "\n\n".join(
         [
-            report.table(["Comparison", "Target", "Mean", "Worst", "On every network"], targets),
-            "Rates in Mb/s:",
-            report.table(["Seed", "Senders", *columns], rows),
+            report.table(["Measure", "Networks", "Median", "Worst"], summary),
+            "Rates are in Mb/s. Connections are those opened in all, and in brackets the most open at once.",
+            report.table(header, map(_row, races)),
         ]
     )
 
@@ -188,55 +118,42 @@ def loopback(args: argparse.Namespace) -> str:
     scenario.add_host("client")
     scenario.add_link("client", "router")  # unused, but a host needs one
     rows = []
-    with open_testbed(scenario) as bed:
-        ports = range(8000, 8100)
-        _start_nginx(bed, args.nginx, "client", ports)
-        for size, count in (
-            (args.loopback_megabytes * 10**6, 8),
-            (args.loopback_megabytes * 10**7, 8),
-            (10**4, 100),
-        ):
-            file = _make_file(bed.folder / "file", size)
-            argv = _get(bed, *(f"http://127.0.0.1:{port}/file" for port in ports[:count]))
-            runs = [_timed(bed, argv, file) for _ in range(3)]
-            elapsed_s, peak_bytes = statistics.median(run[0] for run in runs), max(run[1] for run in runs)
-            if count == 100:
-                name, rate, target, met = "10 KB", "", "under 1 s", elapsed_s < 1
-            else:
-                name, rate = f"{size // 10**6:,} MB", f"{size / elapsed_s / 1e6:.0f} MB/s"
-                target, met = "≥ 200 MB/s, under 150 MB", size / elapsed_s >= 200e6 and peak_bytes < 150e6
-            inner_s = statistics.median(json.loads(run[2])["elapsed_s"] for run in runs)
-            memory = f"{peak_bytes / 1e6:.0f} MB"
-            rows.append(
-                [
-                    name,
-                    count,
-                    f"{elapsed_s:.2f} s",
-                    f"{elapsed_s - inner_s:.2f} s",
-                    rate,
-                    memory,
-                    target,
-                    report.verdict(met),
+    with open_testbed(scenario, keep_awake=False) as bed:
+        certificate, key = bed.folder / "certificate", bed.folder / "key"
+        request = "req -x509 -newkey ed25519 -nodes -subj /CN=mirror -addext subjectAltName=IP:127.0.0.1"
+        subprocess.run(
+            ["openssl", *request.split(), "-keyout", key, "-out", certificate],
+            check=True,
+            capture_output=True,
+        )
+        tls = f"ssl_protocols TLSv1.3; ssl_certificate {certificate}; ssl_certificate_key {key};"
+        start_nginx(bed, args.nginx, ["client"], f"listen 80; listen 443 ssl; {tls}")
+        for size in (10**4, args.loopback_megabytes * 10**6):
+            file = make_file(bed.folder / "file", size)
+            for scheme in ("http", "https"):
+                url = f"{scheme}://127.0.0.1/file"
+                curl = ["sh", "-ec", f"curl -qfs --cacert certificate -o out {url}; sync out"]
+                runs = [(timed(bed, get_command(bed, url), file), timed(bed, curl, file)) for _ in range(3)]
+                times = [
+                    f"{statistics.median(run.elapsed_s for run in each):.2f} s"
+                    for each in zip(*runs, strict=True)
                 ]
-            )
-    return report.table(
-        ["File", "Mirrors", "Time", "Of which start-up and exit", "Rate", "Peak memory", "Target", ""], rows
-    )
+                memory = f"{max(ours.peak_bytes for ours, _ in runs) / 1e6:.0f} MB"
+                rows.append([f"{size / 1e6:,g} MB", scheme.upper(), *times, memory])
+    return report.table(["File", "Over", "`get`", "curl, then `sync`", "Peak memory of `get`"], rows)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=10, help="random networks")
-    parser.add_argument("--seed", type=int, default=0, help="of the first network")
-    parser.add_argument("--megabytes", type=int, default=100, help="the file's size on those networks")
-    parser.add_argument("--loopback-megabytes", type=int, default=100, help="and ten times this")
-    parser.add_argument("--congestion", nargs="+", help="the senders' congestion controls, used in turn")
+    parser.add_argument("--runs", type=int, default=20, help="random networks")
+    parser.add_argument("--seed", type=int, default=100, help="of the first network")
+    parser.add_argument(
+        "--seconds", type=float, default=5.0, help="that the file would take at the full rate"
+    )
+    parser.add_argument("--loopback-megabytes", type=int, default=1000)
     parser.add_argument("--nginx", default="/usr/sbin/nginx")
     parser.add_argument("--aria2", default="aria2c")
-    for package in (
-        "_tightlink",
-        "overlay",
-        "selection",
-    ):  # as installing would, or each run times the compiler
+    # As installing would, or each run times the compiler.
+    for package in ("_tightlink", "overlay", "probing", "selection", "tightlink"):
         compileall.compile_dir(Path(selection.__file__).parents[1] / package, quiet=2)
     report.main("mirrors.md", {"networks": networks, "loopback": loopback}, parser)

@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING
 from _tightlink.lazy import lazy_names
 
 if TYPE_CHECKING:
-    from overlay._download.sources import from_urls, shown
+    from overlay._download.describing import load_mirrors
+    from overlay._download.lists import ListOptions
+    from overlay._download.sources import from_urls, merge, shown
     from overlay._relay import MAX_FILE_BYTES
     from overlay._relay.outgoing import named_paths
     from overlay._wire.address import DEFAULT_PORT
@@ -14,7 +16,9 @@ else:
     __getattr__, __dir__ = lazy_names(
         __name__,
         {
-            "overlay._download.sources": ["from_urls", "shown"],
+            "overlay._download.describing": ["load_mirrors"],
+            "overlay._download.lists": ["ListOptions"],
+            "overlay._download.sources": ["from_urls", "merge", "shown"],
             "overlay._relay": ["MAX_FILE_BYTES"],
             "overlay._relay.outgoing": ["named_paths"],
             "overlay._wire.address": ["DEFAULT_PORT"],

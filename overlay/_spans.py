@@ -37,6 +37,14 @@ class Spans:
         index = bisect_right(self._edges, start)
         return index % 2 == 1 or (index < len(self._edges) and self._edges[index] < end)
 
+    def within(self, start: int, end: int) -> list[tuple[int, int]]:
+        """The parts that lie from `start` to `end`."""
+        if start >= end:
+            return []
+        low, high = bisect_right(self._edges, start), bisect_left(self._edges, end)
+        edges = [start] * (low % 2) + self._edges[low:high] + [end] * (high % 2)
+        return list(zip(edges[::2], edges[1::2], strict=True))
+
     def gaps(self, size: int) -> "Spans":
         """What is missing from the first `size` bytes."""
         missing = Spans([(0, size)])

@@ -16,8 +16,8 @@ ROOT = Path(__file__).parents[1]
 FLOORS = ("_tightlink", "probing", "selection", "overlay", "tightlink")
 #: Libraries that would show a piece to be on the wrong floor.
 FORBIDDEN = {
-    "probing": {"networkx", "cryptography", "ssl", "httpx2"},
-    "selection": {"socket", "cryptography", "ssl", "httpx2"},
+    "probing": {"networkx", "cryptography", "ssl", "h11"},
+    "selection": {"socket", "cryptography", "ssl", "h11"},
 }
 #: `python -m overlay` is a released way to run the command.
 UPWARD = {("overlay.__main__", "tightlink._cli")}
@@ -113,7 +113,7 @@ def loaded_by(code):
 
 def test_help_loads_no_heavy_library():
     loaded = loaded_by("import tightlink._cli; tightlink._cli.build_parsers()")
-    assert not {"trio", "numpy", "networkx", "rich", "cryptography", "httpx2"} & loaded
+    assert not {"trio", "numpy", "networkx", "rich", "cryptography", "h11"} & loaded
 
 
 def test_a_download_does_not_wait_for_the_libraries_that_probing_needs():

@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import ssl
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 
 import trio
@@ -11,25 +11,35 @@ import trio
 from _tightlink.errors import UsageError
 from _tightlink.files import StrPath
 from _tightlink.tasks import open_nursery
+from overlay._download.describing import describe, names_a_metalink
 from overlay._download.errors import MirrorFault
 from overlay._download.job import Job
-from overlay._download.mirror import Mirror, Web
+from overlay._download.mirror import Mirror
 from overlay._download.results import Download, Progress
 from overlay._download.resuming import PartialDownload
+from overlay._download.sampling import Sampler
 from overlay._download.sources import (
+    Checksum,
     MirrorList,
     from_urls,
+    merge,
     name_in_url,
     parse_checksum,
+    parse_named_checksum,
     safe_name,
+    with_checksum,
     without_credentials,
 )
 from overlay._download.steering import Steering
-from overlay._download.versions import Sampler
+from overlay._download.web.session import DEFAULT_CONNECTIONS, DEFAULT_TIMEOUT_S, Session
 from overlay._download.workers import Workers
+from overlay._rate_limit import RateLimit
 from probing._internal import SELF, check_count
 from selection import Topology
 
+_SURVEY_TICK_S = 0.02
+_SURVEY_READ_BYTES = 1 << 18
+_SURVEY_ROUND_TRIPS = 10  # a file that goes by in fewer is held down by the gaps between requests
 _SURVEY_ANSWER_S = 3.0
 _SURVEY_BYTES = 750_000_000  # the trial stops at two thirds of this
 
@@ -43,8 +53,12 @@ async def download(
     overwrite: bool = False,
     progress: Callable[[Progress], object] | None = None,
     known: Topology | None = None,
-    timeout_s: float = 20.0,
+    timeout_s: float = DEFAULT_TIMEOUT_S,
     ssl_context: ssl.SSLContext | None = None,
+    checksum: str | None = None,
+    headers: Mapping[str, str] | None = None,
+    connections: int = DEFAULT_CONNECTIONS,
+    max_rate_bps: float | None = None,
 ) -> Download:
     """Fetch one file from its HTTP and HTTPS mirrors at once.
 
@@ -54,29 +68,47 @@ async def download(
     With `k`, a short trial finds the `k` mirrors that are fastest together, and only those are kept.
     Without it up to 16 are used. `known`, from an earlier download or a survey of peers on the same
     hosts, shortens or replaces the trial. `progress` is called five times a second, and must not block.
-    `timeout_s` is how long a mirror may be silent.
+    `timeout_s` is how long a mirror may be silent; the last one may fail for twice as long.
+
+    `checksum` is "ALGORITHM=HEX". `headers` go only to the servers in `urls`, not to those that they name.
+    `connections` is the most to one server. A URL that answers with a Metalink is followed, unless `output`
+    is named like one.
 
     Raises DownloadError if the mirrors cannot supply the file, and FileError if it cannot be written.
     """
+    started_s = trio.current_time()
     check_count("k", k)
-    wanted = _as_list(urls)
-    if sha256 is not None:
-        checksum = parse_checksum("sha256", sha256)
-        if wanted.checksum and wanted.checksum.algorithm == "sha256" and wanted.checksum != checksum:
-            raise UsageError(f"the Metalink gives another sha256: {wanted.checksum.hexdigest}")
-        wanted = dataclasses.replace(wanted, checksum=checksum)
-    web = Web(timeout_s, ssl_context, wanted.verifiable)
-    mirrors = _mirrors(wanted, web)
-    job = Job(
-        wanted, mirrors, PartialDownload(_target(output, wanted), overwrite), Steering(mirrors, k, known)
+    check_count("connections", connections)
+    limit, given = RateLimit(max_rate_bps), _given_checksum(sha256, checksum)
+    wanted = with_checksum(_as_list(urls), given)
+    session = Session(
+        _named(wanted), headers=headers, timeout_s=timeout_s, ssl_context=ssl_context, connections=connections
     )
-    return await job.run(progress)
+    session.verifiable = wanted.verifiable
+    first = mirrors = _mirrors(wanted, session)
+    try:
+        if sources := _to_describe(wanted, mirrors, _chosen_name(output) or wanted.name):
+            if _chosen_name(output) or "meta" not in sources[0].url:  # before a link that works once is spent
+                await _check_output(_target(output, wanted), overwrite)
+            rest = tuple(mirror.typed for mirror in mirrors if mirror not in sources)
+            said = [await describe(source, wanted.name or _chosen_name(output)) for source in sources]
+            own = dataclasses.replace(wanted, urls=rest, checksum=None if given else wanted.checksum)
+            wanted = with_checksum(_as_list(merge([own, *said])), given)
+            session.verifiable = wanted.verifiable
+            mirrors = _mirrors(wanted, session, first)
+        session.connections_in_all = wanted._connections
+        partial = PartialDownload(_target(output, wanted), overwrite)
+        job = Job(wanted, mirrors, partial, Steering(mirrors, k, known), limit)
+        return await job.run(progress, started_s)
+    finally:
+        for mirror in (*first, *mirrors):
+            mirror.hang_up()
 
 
 async def survey_mirrors(
     urls: Iterable[str] | MirrorList,
     *,
-    timeout_s: float = 20.0,
+    timeout_s: float = DEFAULT_TIMEOUT_S,
     ssl_context: ssl.SSLContext | None = None,
 ) -> Topology:
     """Learn the mirrors' rates, and which share a link, from a trial download that keeps nothing.
@@ -84,10 +116,9 @@ async def survey_mirrors(
     Flows are (URL, "self"), ready for `selection.pick_servers`. A mirror with no rate is in `failures`.
     """
     wanted = _as_list(urls)
-    web = Web(timeout_s, ssl_context, verifiable=False)
-    mirrors = _mirrors(wanted, web)
+    mirrors = _mirrors(wanted, Session(_named(wanted), timeout_s=timeout_s, ssl_context=ssl_context))
     sampler, steering = Sampler(wanted, ""), Steering(mirrors, None, None)
-    started_s = trio.current_time()
+    started_s, scratch = trio.current_time(), memoryview(bytearray(_SURVEY_READ_BYTES))
 
     def received_bytes() -> int:
         return sum(mirror.received_bytes for mirror in mirrors)
@@ -95,22 +126,26 @@ async def survey_mirrors(
     async def drain(mirror: Mirror) -> None:
         if (await sampler.sample(mirror)).complete:
             raise MirrorFault("the file is too small to measure a rate with")
-        async with mirror.get() as response:
-            async for _ in mirror.body(response):
+        mirror.drop_opening()
+        with mirror.client() as client:
+            response = await mirror.get(client, None)
+            while await response.read_into(scratch):
                 pass
 
     try:
         async with open_nursery() as nursery:
-            workers = Workers(nursery, mirrors, lambda _: True, drain)
+            workers = Workers(
+                nursery, mirrors, lambda _: True, drain, lambda: _SURVEY_BYTES - received_bytes()
+            )
             with trio.move_on_after(_SURVEY_ANSWER_S):
                 while not all(m.sample or m.trouble for m in workers.usable()[: steering.width]):
-                    await workers.use(workers.usable()[: steering.width])
-                    await trio.sleep(0.02)
-            await steering.trial(workers, mirrors, lambda: received_bytes() / _SURVEY_BYTES)
+                    workers.use(workers.usable()[: steering.width])
+                    await trio.sleep(_SURVEY_TICK_S)
+            await steering.trial(workers, mirrors)
             nursery.cancel_scope.cancel()
     finally:
         for mirror in mirrors:
-            await mirror.hang_up()
+            mirror.hang_up()
 
     topology = steering.topology
     for mirror in mirrors:
@@ -119,10 +154,9 @@ async def survey_mirrors(
             topology.remove_flows([(mirror.url, SELF)])
             silent = "sent nothing in time" if mirror.asked else "not tried: the list is too long"
             topology.failures[mirror.url] = mirror.failure or mirror.trouble or silent
-        elif mirror.sample and 8 * (mirror.sample.size_bytes or 1 << 60) < 10 * mirror.latency_s * (
-            path.rate_bps() or 0
-        ):
-            # The file goes by in under ten round trips, so the gaps between requests held the rate down.
+        elif mirror.sample and 8 * (
+            mirror.sample.size_bytes or 1 << 60
+        ) < _SURVEY_ROUND_TRIPS * mirror.latency_s * (path.rate_bps() or 0):
             topology.add_path(dataclasses.replace(path, lower_bound=True))
     topology.probe_bytes, topology.elapsed_s = received_bytes(), trio.current_time() - started_s
     return topology
@@ -140,14 +174,46 @@ def _as_list(urls: Iterable[str] | MirrorList) -> MirrorList:
     return dataclasses.replace(given, urls=usable.urls, notes=given.notes + usable.notes)
 
 
-def _mirrors(wanted: MirrorList, web: Web) -> list[Mirror]:
+def _given_checksum(sha256: str | None, named: str | None) -> Checksum | None:
+    given = {parse_checksum("sha256", sha256)} if sha256 is not None else set()
+    given |= {parse_named_checksum(named)} if named is not None else set()
+    if len(given) > 1:
+        raise UsageError("give one checksum, not two")
+    return next(iter(given), None)
+
+
+def _named(wanted: MirrorList) -> list[str]:
+    return [url for url in wanted.urls if url not in wanted._hearsay]
+
+
+def _mirrors(wanted: MirrorList, session: Session, existing: Sequence[Mirror] = ()) -> list[Mirror]:
     """URLs that differ only in their credentials are one mirror, which takes the first that are given."""
     typed: dict[str, str] = {}
     for url in wanted.urls:
         name = without_credentials(url)
         if typed.get(name, name) == name:
             typed[name] = url
-    return [Mirror(url, web) for url in typed.values()]
+    made = {mirror.typed: mirror for mirror in existing}
+    return [made.get(url) or Mirror(url, session, wanted._connections_to.get(url)) for url in typed.values()]
+
+
+def _to_describe(wanted: MirrorList, mirrors: list[Mirror], name: str | None) -> list[Mirror]:
+    """The URLs whose first answer may change what is to be fetched, and from where."""
+    if names_a_metalink(name) or wanted.size_bytes is not None or wanted.pieces or wanted._connections:
+        return []
+    return [m for m in mirrors if len(mirrors) == 1 or names_a_metalink(name_in_url(m.url))]
+
+
+async def _check_output(target: Path, overwrite: bool) -> None:
+    partial = PartialDownload(target, overwrite)
+    with trio.CancelScope(shield=True):
+        await trio.to_thread.run_sync(partial.open)
+    partial.close(keep=bool(partial.record) or partial.damaged)
+
+
+def _chosen_name(output: StrPath | None) -> str | None:
+    is_folder = output is None or os.fspath(output).endswith(os.sep) or os.path.isdir(output)
+    return None if output is None or is_folder else os.path.basename(output)
 
 
 def _target(output: StrPath | None, wanted: MirrorList) -> Path:

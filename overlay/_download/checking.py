@@ -41,7 +41,7 @@ class Checker:
                 self._end_piece()
             if -(-self._position // self._pieces.length_bytes) != len(self._pieces.hexdigests):
                 return False
-        digests_agree = not (self._whole and self._checksum) or self.hexdigest == self._checksum.hexdigest
+        digests_agree = not (self._whole and self._checksum) or self._checksum.accepts(self.hexdigest)
         return digests_agree and not self.bad_pieces
 
     @property
@@ -105,5 +105,5 @@ def whole_repairs(partial: PartialDownload, mirrors: Sequence[Mirror]) -> Iterat
         others = [mirror for mirror in mirrors if mirror is not suspect]
         yield Repair(others, Spans(partial.supplied[suspect.url]), [suspect])
     for mirror in mirrors:
-        assert partial.identity
-        yield Repair([mirror], partial.supplied[mirror.url].gaps(partial.identity.size_bytes))
+        assert partial.record
+        yield Repair([mirror], partial.supplied[mirror.url].gaps(partial.record["size_bytes"]))

@@ -10,14 +10,26 @@ class DownloadError(TightlinkError):
 class MirrorFault(Exception):
     """One mirror cannot be used. Never leaves this package: the other mirrors carry on."""
 
+    def __init__(self, reason: str, status: int | None = None) -> None:
+        super().__init__(reason)
+        #: The HTTP status, if that is the fault.
+        self.status = status
+
 
 class PassingFault(MirrorFault):
     """Worth another try, after `wait_s` if the server named a time."""
 
-    def __init__(self, reason: str, wait_s: float | None = None) -> None:
-        super().__init__(reason)
+    def __init__(self, reason: str, status: int | None = None, wait_s: float | None = None) -> None:
+        super().__init__(reason, status)
         self.wait_s = wait_s
 
 
 class NoRanges(MirrorFault):
     """The mirror's ranges are useless, but it may still send the file whole."""
+
+
+class Changed(NoRanges):
+    """Its answers may be of different versions, so that only a single answer can be believed."""
+
+    def __init__(self) -> None:
+        super().__init__("its copy of the file changed during the download (new ETag or Last-Modified)")

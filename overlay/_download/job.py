@@ -1,8 +1,13 @@
-"""One download from start to finish: settle the version, fetch it, check it, mend it."""
+"""One download from start to finish: settle the version, fetch it, check it, mend it.
 
-import hashlib
-from collections import deque
-from collections.abc import Callable
+Invariants:
+- The partial file holds bytes of one version at a time.
+- Fetching may start before the mirrors have voted, but only into an empty file, and nothing is published
+  until they have.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
 
 import trio
 
@@ -10,59 +15,76 @@ from _tightlink.tasks import open_nursery
 from overlay._download.checking import Checker, piece_repairs, whole_repairs
 from overlay._download.errors import DownloadError, MirrorFault
 from overlay._download.mirror import Mirror, Sample
-from overlay._download.results import Download, MirrorState, MirrorStatus, Progress
-from overlay._download.resuming import Identity, PartialDownload
-from overlay._download.sources import MirrorList, shown
+from overlay._download.reporting import Report
+from overlay._download.results import Download, Progress
+from overlay._download.resuming import PartialDownload, continues
+from overlay._download.sampling import Sampler
+from overlay._download.sources import MirrorList
 from overlay._download.steering import Steering
-from overlay._download.transfer import fetch_whole, fill, serves
-from overlay._download.versions import (
-    Sampler,
-    difference,
-    group_by_version,
-    is_contested,
-    refuse_tie,
-    vote_on_starts,
-)
+from overlay._download.transfer import Transfer, serves
+from overlay._download.versions import is_contested, refuse_tie, vote_on_starts
+from overlay._download.whole import WholeTransfer
+from overlay._rate_limit import RateLimit
 
 _SAVE_S = 0.5  # the most that kill -9 loses, besides what is waiting to be written
-_REPORT_S = 0.2
 # A mistyped checksum must not fetch a DVD once from every mirror, so mending stops at about this much.
 _REPAIR_FILES, _REPAIR_BYTES = 3, 256_000_000
 
 
 class Job:
     def __init__(
-        self, wanted: MirrorList, mirrors: list[Mirror], partial: PartialDownload, steering: Steering
+        self,
+        wanted: MirrorList,
+        mirrors: list[Mirror],
+        partial: PartialDownload,
+        steering: Steering,
+        limit: RateLimit,
     ) -> None:
-        self._wanted = wanted
-        self._listed = mirrors
         self._mirrors = steering.ranked()
         self._partial = partial
         self._steering = steering
+        self._limit = limit
         self._sampler = Sampler(wanted, partial.target.name)
-        self._version = Sample(wanted.size_bytes, b"", None)
-        self._warnings = list(wanted.notes)
+        self._report = Report(mirrors, partial, steering, list(wanted.notes))
         self._mismatch: str | None = None
-        self._started_s = trio.current_time()
+        self._forget_version()
+        for mirror in mirrors:
+            mirror.has_stand_in = functools.partial(self._has_stand_in, mirror)
 
-    async def run(self, progress: Callable[[Progress], object] | None) -> Download:
+    @property
+    def _wanted(self) -> MirrorList:
+        return self._sampler.wanted
+
+    @property
+    def _version(self) -> Sample:
+        return self._report.version
+
+    def _forget_version(self) -> None:
+        several = self._wanted.checksum and self._wanted.checksum.alternates
+        self._report.version = Sample(None if several else self._wanted.size_bytes, b"", None)
+
+    def _has_stand_in(self, mirror: Mirror) -> bool:
+        """Mirrors with ranges work side by side, so none waits for another. Those without wait in line."""
+        return any(not (m is mirror or m.ranges or m.failure) for m in self._mirrors)
+
+    async def run(self, progress: Callable[[Progress], object] | None, started_s: float) -> Download:
+        partial = self._partial
         try:
             with trio.CancelScope(shield=True):
-                await trio.to_thread.run_sync(self._partial.open)
-            if self._partial.damaged:
-                self._warnings.append("the record of the partial download is damaged; starting again")
+                await trio.to_thread.run_sync(partial.open)
+            if partial.damaged:
+                self._report.warnings.append("the record of the partial download is damaged; starting again")
+            self._sampler.start_only = len(self._mirrors) == 1 and not partial.done
             async with open_nursery() as nursery:
                 if progress:
-                    nursery.start_soon(self._report, progress)
+                    nursery.start_soon(self._report.keep_calling, progress)
                 if not await self._from_ranges() and not await self._from_one():
                     raise self._failure()
                 nursery.cancel_scope.cancel()
-            await trio.to_thread.run_sync(self._partial.publish)
+            await trio.to_thread.run_sync(partial.publish)
         finally:
-            await self._partial.aclose()
-            for mirror in self._mirrors:
-                await mirror.hang_up()
-        result = self._result()
+            await partial.aclose()
+        result = self._report.result(started_s, self._wanted.verifiable)
         if progress:
             progress(Progress(result.size_bytes, result.size_bytes, False, result.mirrors))
         return result
@@ -70,67 +92,108 @@ class Job:
     async def _from_ranges(self) -> bool:
         rejected: list[Sample] = []
         while True:
-            await self._sampler.canvass(self._mirrors, self._steering.width)
-            groups = group_by_version(self._mirrors)
-            if not groups:
-                return False
-            if not self._wanted.verifiable:
-                if is_contested(groups[0], self._mirrors):
-                    return False
-                refuse_tie(groups)
-            version = groups[0][0].sample
-            assert version
+            version, passed = await self._vote_and_fetch(rejected)
+            if version is None or passed is not False:
+                return passed is True
             if version not in rejected:
-                self._version = version
-                await self._begin(groups[0])
-                async with open_nursery() as nursery:
-                    nursery.start_soon(self._keep_saving)
-                    passed = await self._fetch_and_mend()
-                    nursery.cancel_scope.cancel()
-                if passed is not False:
-                    return passed is True
                 rejected.append(version)
                 await self._partial.start_afresh(None)
-                self._version = Sample(self._wanted.size_bytes, b"", None)
+                self._forget_version()
             for mirror in self._mirrors:
                 if mirror.sample == version and (mirror.ranges or version.complete):  # the rest are untried
                     mirror.failure = mirror.failure or "its copy fails the checksum"
 
-    async def _begin(self, holders: list[Mirror]) -> None:
-        version, partial = self._version, self._partial
-        assert version.size_bytes is not None and version.others is not None
-        identity = Identity(version.size_bytes, _sha256(version.head + version.others), self._validators())
-        if partial.identity and identity.continues(partial.identity, verifiable=self._wanted.verifiable):
-            partial.identity.validators.update(identity.validators)
-        else:
-            if partial.done:
-                self._warnings.append("the file has changed since the partial download; starting again")
-            await partial.start_afresh(identity)
-        if version.complete and not partial.done:
-            await partial.add(0, version.head, holders[0].url)
+    async def _vote_and_fetch(self, rejected: Sequence[Sample]) -> tuple[Sample | None, bool | None]:
+        """The version that won, and whether it passes its checks: None if it could not be fetched.
 
-    def _validators(self) -> dict[str, str]:
-        holders = [mirror for mirror in self._mirrors if mirror.sample == self._version and mirror.validator]
-        return {_sha256(mirror.url.encode())[:16]: mirror.validator for mirror in holders}
+        The vote takes as long as the slower mirrors do, so the first version seen is fetched meanwhile.
+        """
+        early: Sample | None = None
+        scope = trio.CancelScope()
+        outcomes: dict[Sample, bool | None] = dict.fromkeys(rejected, False)
+
+        async def fetch(version: Sample) -> None:
+            with scope:
+                outcomes[version] = await self._fetch(version)
+
+        def start_early() -> None:
+            nonlocal early
+            first = next((group[0].sample for group in self._sampler.groups(self._mirrors)), None)
+            # Under a Metalink's limit on connections, fetching would add to those that are being asked.
+            may = not (early or self._partial.done or self._mirrors[0].session.connections_in_all)
+            if may and first and not first.complete and first not in outcomes:
+                early = first
+                nursery.start_soon(fetch, first)
+
+        try:
+            async with open_nursery() as nursery:
+                await self._sampler.poll(self._mirrors, self._steering.width, start_early)
+                # If its mirrors have failed since and no other version is known, the last resort must fit it.
+                winner = self._winner() if self._sampler.groups(self._mirrors) else early
+                if early != winner:
+                    scope.cancel()
+        except DownloadError:  # a tie
+            if early:
+                await self._partial.start_afresh(None)
+            raise
+        if early and (early != winner or outcomes.get(early) is False):
+            await self._partial.start_afresh(None)
+            self._forget_version()
+        if winner and winner not in outcomes:
+            outcomes[winner] = await self._fetch(winner)
+        return winner, outcomes[winner] if winner else None
+
+    def _winner(self) -> Sample | None:
+        groups = self._sampler.groups(self._mirrors)
+        if not self._wanted.verifiable:
+            if is_contested(groups[0], self._mirrors):
+                return None
+            refuse_tie(groups)
+        return groups[0][0].sample
+
+    def _holders(self) -> list[Mirror]:
+        return [mirror for mirror in self._mirrors if mirror.sample == self._version]
+
+    async def _fetch(self, version: Sample) -> bool | None:
+        self._report.version, partial = version, self._partial
+        resumable = await continues(partial, version, self._holders(), self._sampler)
+        if resumable is None:
+            return None
+        if not resumable:
+            if partial.done:
+                self._report.warnings.append(
+                    "the file has changed since the partial download; starting again"
+                )
+            await partial.start_afresh(version)
+        if not partial.done.touches(0, len(version.head)):
+            await partial.add(0, version.head, self._holders()[0].url)
+        partial.note_validators(self._holders())
+        async with open_nursery() as nursery:
+            nursery.start_soon(self._keep_saving)
+            passed = await self._fetch_and_mend()
+            nursery.cancel_scope.cancel()
+        return passed
 
     async def _keep_saving(self) -> None:
         while True:
             await trio.sleep(_SAVE_S)
-            assert self._partial.identity
-            self._partial.identity.validators.update(self._validators())
+            self._partial.note_validators(self._holders())
             await self._partial.save()
 
     async def _fetch_and_mend(self) -> bool | None:
         """Whether the file passes its checks. None if the mirrors ran out before it was whole."""
         partial, version = self._partial, self._version
-        checker, forgotten_bytes = Checker(partial, self._wanted), partial.forgotten_bytes
+        transfer = Transfer(partial, version, self._sampler, self._steering, self._limit)
+        self._sampler.adopt_digest(self._holders())
+        checker, began = Checker(partial, self._wanted), (partial.forgotten_bytes, self._wanted)
         async with open_nursery() as nursery:
             nursery.start_soon(checker.follow)
-            whole = await fill(partial, version, self._mirrors, self._sampler, self._steering)
+            whole = await transfer.fill(self._mirrors)
             nursery.cancel_scope.cancel()
         if not whole:
             return None
-        if partial.forgotten_bytes != forgotten_bytes:  # it may have hashed bytes that are there no longer
+        self._sampler.adopt_digest(self._holders())
+        if (partial.forgotten_bytes, self._wanted) != began:  # it may have hashed bytes that are gone
             checker = Checker(partial, self._wanted)
         if await self._passes(checker):
             return True
@@ -148,8 +211,8 @@ class Job:
                 break
             await partial.forget(spans)
             for mirror in set(self._mirrors) - set(repair.mirrors):
-                await mirror.hang_up()
-            if whole := await fill(partial, version, repair.mirrors, self._sampler, self._steering):
+                mirror.hang_up()
+            if whole := await transfer.fill(repair.mirrors):
                 checker = Checker(partial, self._wanted)
                 if await self._passes(checker):
                     for mirror in repair.suspects:
@@ -158,103 +221,49 @@ class Job:
                 bad = checker.bad_pieces
         return False if whole else None
 
-    async def _passes(self, checker: Checker) -> bool:
+    async def _passes(self, checker: Checker | None = None) -> bool:
+        checker, checksum = checker or Checker(self._partial, self._wanted), self._wanted.checksum
         if await checker.passes():
+            if checksum and checker.hexdigest != checksum.hexdigest:
+                self._report.warnings.append(
+                    "this is an earlier version of the file, which the Metalink allows"
+                )
             return True
-        checksum = self._wanted.checksum
-        if checksum and checker.hexdigest != checksum.hexdigest:
+        if checksum and not checksum.accepts(checker.hexdigest):
             self._mismatch = f"{checksum.algorithm} is {checker.hexdigest}, not {checksum.hexdigest}"
         else:
             self._mismatch = "pieces do not match their hashes"
         return False
 
     async def _from_one(self) -> bool:
-        """The last resort: mirrors that cannot send ranges, one at a time. It cannot be resumed."""
-        for mirror in self._mirrors:
-            await mirror.hang_up()
+        """The last resort: one plain request to each mirror whose ranges are of no use."""
         whole_only = [mirror for mirror in self._mirrors if not mirror.ranges and not mirror.failure]
         if self._version.others is None and not self._wanted.verifiable:
             whole_only = vote_on_starts(whole_only)
             if whole_only and (start := whole_only[0].sample):  # the next answer may be an error page
                 size_bytes = self._version.size_bytes if start.size_bytes is None else start.size_bytes
-                self._version = Sample(size_bytes, start.head, None)
-        for mirror in whole_only:
+                self._report.version = Sample(size_bytes, start.head, None)
+        transfer = WholeTransfer(self._partial, self._version, self._sampler, self._limit, self._passes)
+        for mirror in (*whole_only, *(mirror for mirror in self._mirrors if mirror.may_send_whole)):
+            refusal, mirror.failure, mirror.ranges = mirror.failure, None, False
             while not mirror.failure:
-                mirror.active = True
+                mirror.working += 1
                 try:
-                    ended_surely = await fetch_whole(self._partial, mirror, self._version, self._sampler)
-                    if not await self._passes(Checker(self._partial, self._wanted)):
-                        raise MirrorFault("its copy fails the checksum")
+                    self._report.warnings += await transfer.fetch(mirror)
+                    self._steering.kept = [mirror]
+                    return True
                 except MirrorFault as fault:
                     mirror.note(fault)
-                    continue
+                    if refusal and fault.status is not None:  # so it was not the Range that it minded
+                        mirror.failure = refusal
                 finally:
-                    mirror.active = False
-                if not ended_surely and not self._wanted.verifiable:
-                    self._warnings.append(f"{shown(mirror.url)} gave no length, so the file may be cut short")
-                self._steering.kept = [mirror]
-                return True
+                    mirror.working -= 1
         return False
 
-    def _problem(self, mirror: Mirror) -> tuple[str | None, bool]:
-        """What is wrong with the mirror, and whether that rules it out."""
-        final = mirror.failure or (mirror.sample and difference(mirror.sample, self._version))
-        return final or mirror.trouble, bool(final)
-
-    def _problems(self) -> list[str]:
-        return [f"{shown(m.url)}: {problem}" for m in self._listed if (problem := self._problem(m)[0])]
-
     def _failure(self) -> DownloadError:
-        problems = self._problems()
-        detail = "; ".join(problems[:3]) + (f"; and {len(problems) - 3} more" if len(problems) > 3 else "")
-        if self._partial.identity and self._partial.done:
+        detail = self._report.summary()
+        if self._partial.record and self._partial.done:
             return DownloadError(f"no mirror is left (run it again to resume): {detail}")
         if self._mismatch:
             return DownloadError(f"the file fails its checksum ({self._mismatch}): {detail}")
         return DownloadError(f"no mirror could supply the file: {detail}")
-
-    def _statuses(self, since_s: float, counts: list[int]) -> tuple[MirrorStatus, ...]:
-        now, statuses = trio.current_time(), []
-        for mirror, count in zip(self._listed, counts, strict=True):
-            problem, final = self._problem(mirror)
-            working: MirrorState = "active" if mirror.active else "idle"
-            state: MirrorState = "failed" if final else "paused" if mirror.ready_at > now else working
-            rate_bps = 8 * (mirror.received_bytes - count) / max(now - since_s, 1e-3)
-            statuses.append(MirrorStatus(mirror.url, state, mirror.received_bytes, rate_bps, problem))
-        return tuple(statuses)
-
-    async def _report(self, progress: Callable[[Progress], object]) -> None:
-        past: deque[tuple[float, list[int]]] = deque(maxlen=1 + round(1 / _REPORT_S))
-        while True:
-            past.append((trio.current_time(), [mirror.received_bytes for mirror in self._listed]))
-            statuses = self._statuses(*past[0])
-            progress(
-                Progress(self._version.size_bytes, self._partial.done.size, self._steering.in_trial, statuses)
-            )
-            await trio.sleep(_REPORT_S)
-
-    def _result(self) -> Download:
-        supplied, steering = self._partial.supplied, self._steering
-        ranked = sorted(self._mirrors, key=lambda mirror: -supplied[mirror.url].size)
-        suppliers = [mirror for mirror in ranked if supplied[mirror.url] and not mirror.failure]
-        kept = [m for m in ranked if m in steering.kept and not m.failure and (steering.k or m in suppliers)]
-        for mirror in self._listed:
-            problem, final = self._problem(mirror)
-            if problem and final:
-                steering.topology.remove_flows([(mirror.url, "self")])
-                steering.topology.failures[mirror.url] = problem
-        return Download(
-            path=self._partial.target,
-            size_bytes=self._partial.done.size,
-            chosen=[mirror.url for mirror in kept or suppliers[: steering.k]],
-            elapsed_s=trio.current_time() - self._started_s,
-            resumed_bytes=supplied[None].size,
-            verified=self._wanted.verifiable,
-            mirrors=self._statuses(self._started_s, [0] * len(self._listed)),
-            warnings=(*self._warnings, *self._problems()),
-            topology=steering.topology,
-        )
-
-
-def _sha256(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()

@@ -1,6 +1,5 @@
-"""Metalink 3 and Metalink 4 (RFC 5854), and telling them from plain lists."""
+"""Metalink 3 and Metalink 4 (RFC 5854). No I/O."""
 
-import os
 import re
 from xml.etree.ElementTree import Element, ParseError
 
@@ -8,7 +7,7 @@ from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import fromstring
 
 from _tightlink.errors import FileError, UsageError
-from _tightlink.files import StrPath, decode_text, read_bytes
+from _tightlink.files import decode_text
 from _tightlink.text import printable
 from overlay._download.sources import (
     HASHES,
@@ -16,29 +15,12 @@ from overlay._download.sources import (
     MirrorList,
     Pieces,
     parse_checksum,
-    parse_list,
     safe_name,
     scheme_of,
     skipped_note,
 )
 
-# A DVD image with a hash for every 256 KiB has a Metalink of under 1 MB.
-_LIMIT_BYTES = 32_000_000
 _DECLARED_ENCODING = re.compile(rb"\s*<\?xml[^>]{0,100}encoding=[\"'](iso-8859-\d+|windows-125\d)", re.I)
-
-
-def read_mirrors(
-    path: StrPath, *, name: str | None = None, repo: str | None = None, arch: str | None = None
-) -> MirrorList:
-    """Read a Metalink, a pacman mirror list or a list of URLs, whichever `path` holds.
-
-    `name` is the file wanted, where the list gives folders or the Metalink has several files.
-    `repo` and `arch` fill pacman's `$repo` and `$arch`.
-    """
-    data, label = read_bytes(path, _LIMIT_BYTES), os.fspath(path)
-    if re.match(rb"[\s\xef\xbb\xbf\xfe\xff]*<(?!\w+://)", data[:400].replace(b"\0", b"")):
-        return parse_metalink(data, label, name=name)
-    return parse_list(data, label, name=name, repo=repo, arch=arch)
 
 
 def parse_metalink(data: bytes, label: str = "Metalink", *, name: str | None = None) -> MirrorList:
@@ -97,27 +79,57 @@ def _choose_file(root: Element, name: str | None) -> Element:
 
 
 def _describe(file: Element) -> MirrorList:
-    urls, skipped = [], []
+    urls, skipped, limits = [], [], {}
     for element in sorted(_find(file, "url", "resources"), key=_rank):
         url = (element.text or "").strip()
         scheme = "bittorrent" if element.get("type") == "bittorrent" else scheme_of(url)
         if scheme in ("http", "https"):
             urls.append(url)
+            if most := _connection_limit(element):
+                limits[url] = most
         else:
             skipped.append(scheme or "malformed")
     if not urls:
         raise UsageError("it has no HTTP or HTTPS mirror")
-    size = next((_number(element.text, "size") for element in _find(file, "size")), None)
-    whole = _strongest(_find(file, "hash", "verification"))
-    checksum: Checksum | None = parse_checksum(whole[0], whole[1].text or "") if whole else None
+    size = _size(file)
+    pieces, checksum = _pieces(file, size), None
+    if whole := _strongest(_find(file, "hash", "verification")):
+        algorithm, element = whole
+        alternates = () if pieces else _alternates(file, algorithm)  # pieces describe one version only
+        checksum = Checksum(algorithm, parse_checksum(algorithm, element.text or "").hexdigest, alternates)
     return MirrorList(
         tuple(dict.fromkeys(urls)),
         safe_name(file.get("name", "")),
         size,
         checksum,
-        _pieces(file, size),
+        pieces,
         skipped_note(skipped),
+        _connections=next(map(_connection_limit, _find(file, "resources")), None),
+        _connections_to=limits,
     )
+
+
+def _alternates(file: Element, algorithm: str) -> tuple[tuple[int | None, str], ...]:
+    """Fedora's mm0:alternates."""
+    return tuple(
+        (_size(version), parse_checksum(algorithm, element.text or "").hexdigest)
+        for version in _find(file, "alternate", "alternates")
+        for element in _find(version, "hash", "verification")
+        if _algorithm(element) == algorithm
+    )
+
+
+def _size(file: Element) -> int | None:
+    return next((_number(element.text, "size") for element in _find(file, "size")), None)
+
+
+def _connection_limit(element: Element) -> int | None:
+    text = element.get("maxconnections", "").strip()
+    return int(text) or None if re.fullmatch(r"[0-9]{1,9}", text) else None
+
+
+def _algorithm(element: Element) -> str:
+    return element.get("type", "").strip().lower().replace("-", "")
 
 
 def _rank(url: Element) -> int:
@@ -135,7 +147,7 @@ def _number(text: str | None, what: str) -> int:
 
 
 def _strongest(elements: list[Element]) -> tuple[str, Element] | None:
-    by_type = {element.get("type", "").strip().lower().replace("-", ""): element for element in elements}
+    by_type = {_algorithm(element): element for element in elements}
     return next(((algorithm, by_type[algorithm]) for algorithm in HASHES if algorithm in by_type), None)
 
 

@@ -1,120 +1,197 @@
-"""Which bytes each mirror fetches next, so that all finish together. No I/O; time is an argument."""
+"""Which bytes each connection asks for next, so that none idles and all finish together. No I/O.
+
+Invariants:
+- Each missing byte is accepted once, from whichever connection delivers it first.
+- A lease answers for the bytes from its `position` to its `end`. Another connection may take over its tail
+  by lowering `end`. The server goes on to `asked_end` all the same, so taking over is a race and never a loss.
+- A missing byte that no lease answers for is free.
+"""
 
 import math
-from collections import Counter
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections import deque
+from dataclasses import dataclass, field
 
 from overlay._spans import Spans
 
-_FIRST_BYTES = 1 << 20  # before the mirror's rate is known
+_FIRST_BYTES = 1 << 19  # before the connection's rate is known: five round trips of slow start
 _LEAST_BYTES = 1 << 15
-_LONGEST_S = 4.0  # each request idles for a round trip: 2.5% of this at 100 ms
+_SLIVER_BYTES = 1 << 12
+_PIPELINED_S = 2.0  # the longest request, where the next can be sent before it ends
+_LONGEST_ROUND_TRIPS = 100  # and elsewhere, since each then idles for a round trip
 _GROWTH = 8  # a rate seen over a short request may be a shaper's burst
-_SHARE = 0.7  # of a mirror's fair part of what is left, so that later requests can mend a wrong rate
+_SHARE = 0.6  # of a connection's fair part of what is left, so that later requests can mend a wrong rate
 _MEMORY_S = 0.25  # a little over TCP's shortest retransmission timeout
-_BENCH_S = 0.5  # doubled, the time before a mirror that lost a whole lease may take from another
 _GRACE_S = 0.15  # a full queue of 100 ms delays the first byte of a healthy answer
+_AHEAD_ROUND_TRIPS = 4  # a request must leave this early: queues lengthen the trip, and slow start doubles
+_MAX_AHEAD = 3
+_SETUP_ROUND_TRIPS = 3  # what a new connection costs
 
 
 @dataclass(eq=False)
 class Lease:
-    """One mirror's claim on the bytes from `position` to `end`. Another mirror may lower `end`."""
-
-    url: str
     start: int
     end: int
-    started_s: float
+    asked_end: int
+    position: int
+
+    @property
+    def left(self) -> int:
+        return max(0, self.end - self.position)
+
+
+@dataclass(eq=False)
+class Pipeline:
+    """The requests of one connection, in order."""
+
     latency_s: float
-    position: int = 0
-    revoke: Callable[[], None] = lambda: None  # called when nothing is left of it
+    #: Whether requests can be sent ahead, and whether the server wants them few.
+    sends_ahead: bool = False
+    few_requests: bool = False
+    leases: deque[Lease] = field(default_factory=deque)
+    fetched_bytes: int = 0
+    _busy_since_s: float = 0.0
+    _last_rate: float = 0.0  # when it last ran out of work
     _recent_bytes: float = 0.0
     _updated_s: float = 0.0
 
-    def advance(self, size: int, now_s: float) -> None:
-        self._recent_bytes = self._faded(now_s) + size
-        self._updated_s = now_s
-        self.position += size
+    @property
+    def queued_bytes(self) -> int:
+        return sum(lease.left for lease in self.leases)
+
+    @property
+    def _memory_s(self) -> float:
+        return _MEMORY_S + 2 * self.latency_s  # a lost packet holds everything back for two round trips
 
     def _faded(self, now_s: float) -> float:
-        return self._recent_bytes and self._recent_bytes * math.exp((self._updated_s - now_s) / _MEMORY_S)
+        return self._recent_bytes and self._recent_bytes * math.exp(
+            (self._updated_s - now_s) / self._memory_s
+        )
+
+    def is_young(self, now_s: float) -> bool:
+        return now_s - self._busy_since_s < _GRACE_S + (1 + _SETUP_ROUND_TRIPS) * self.latency_s
 
     def rate(self, now_s: float) -> float:
-        """Bytes a second, weighted towards the present."""
-        age_s = max(now_s - self.started_s, 1e-4)
-        return self._faded(now_s) / (_MEMORY_S * -math.expm1(-age_s / _MEMORY_S))
+        """Bytes a second, weighted towards the present. 0 if it is unknown."""
+        if not self.leases:
+            return self._last_rate
+        age_s = max(now_s - self._busy_since_s - self.latency_s, self.latency_s, 1e-3)
+        rate = self._faded(now_s) / (self._memory_s * -math.expm1(-age_s / self._memory_s))
+        return max(rate, self._last_rate) if self.is_young(now_s) else rate
 
 
 class Schedule:
     def __init__(self, missing: Spans) -> None:
-        self._free = missing
-        self._leases: list[Lease] = []
-        self._rates: dict[str, float] = {}  # bytes a second, over each mirror's last lease
-        self._limits: dict[str, int] = {}
-        self._robberies: Counter[str] = Counter()
-        self._benched_until: dict[str, float] = {}
+        self.missing = missing
+        self._pipelines: list[Pipeline] = []  # those with leases
 
-    @property
-    def finished(self) -> bool:
-        return not self._free and not self._leases
+    def add(self, pipeline: Pipeline, start: int, end: int, now_s: float) -> Lease:
+        if not pipeline.leases:
+            pipeline._busy_since_s, pipeline._recent_bytes = now_s, 0.0
+            self._pipelines.append(pipeline)
+        pipeline.leases.append(Lease(start, end, end, start))
+        return pipeline.leases[-1]
 
-    def claim(self, url: str, latency_s: float, now_s: float) -> Lease | None:
-        """None if the mirror cannot help just now."""
-        span = self._take_free(url, latency_s, now_s) if self._free else self._steal(url, latency_s, now_s)
-        if span is None:
+    def accept(self, pipeline: Pipeline, size: int, now_s: float) -> list[tuple[int, int]]:
+        """The first lease has read `size` bytes. Returns those that nobody had delivered."""
+        lease = pipeline.leases[0]
+        fresh = self.missing.within(lease.position, lease.position + size)
+        self.missing.remove(lease.position, lease.position + size)
+        lease.position += size
+        pipeline.fetched_bytes += size
+        pipeline._recent_bytes, pipeline._updated_s = pipeline._faded(now_s) + size, now_s
+        return fresh
+
+    def release(self, pipeline: Pipeline, now_s: float) -> None:
+        """The first lease is over, finished or not."""
+        if len(pipeline.leases) == 1:
+            pipeline._last_rate = pipeline.rate(now_s)
+            self._pipelines.remove(pipeline)
+        if pipeline.leases.popleft().left:  # whoever was asked for those bytes first answers for them again
+            for lease in (lease for other in self._pipelines for lease in other.leases):
+                at = max(lease.end, lease.position)
+                for start, end in self._free().within(at, lease.asked_end)[:1]:
+                    lease.end = end if start == at else lease.end
+
+    def is_worth_reading(self, pipeline: Pipeline, now_s: float) -> bool:
+        """False if what comes next has arrived already, and passing over it costs more than a new connection."""
+        lease = pipeline.leases[0]
+        if self.missing.touches(lease.position, lease.position + 1):
+            return True
+        wanted = self.missing.within(lease.position, lease.asked_end)
+        useless = (wanted[0][0] if wanted else lease.asked_end) - lease.position
+        return useless <= _LEAST_BYTES + pipeline.rate(now_s) * pipeline.latency_s * _SETUP_ROUND_TRIPS
+
+    def wants_more(self, pipeline: Pipeline, now_s: float) -> bool:
+        """Whether it is time to send the next request, before the present ones end."""
+        last = pipeline.leases[-1]
+        ahead_s = _GRACE_S + _AHEAD_ROUND_TRIPS * pipeline.latency_s
+        unbroken = last.end == last.asked_end and len(pipeline.leases) <= _MAX_AHEAD
+        return unbroken and pipeline.queued_bytes < pipeline.rate(now_s) * ahead_s
+
+    def claim(self, pipeline: Pipeline, now_s: float) -> Lease | None:
+        """None if the connection cannot help just now."""
+        rates = {other: other.rate(now_s) for other in (*self._pipelines, pipeline)}
+        known = [rate for rate in rates.values() if rate]
+        usual = sum(known) / len(known) if known else 0.0
+        size = self._size(pipeline, rates)
+        if free := self._free():
+            if size < _SLIVER_BYTES and pipeline.leases:
+                return None
+            start, end = next(iter(free))
+            end = end if end - start <= size + _LEAST_BYTES else start + max(int(size), _LEAST_BYTES)
+            return self.add(pipeline, start, end, now_s)
+        for other, rate in rates.items():
+            if not rate and (other is pipeline or other.is_young(now_s)):
+                rates[other] = usual
+        span = self._take_over(pipeline, rates, max(size, _LEAST_BYTES), now_s)
+        return span and self.add(pipeline, *span, now_s)
+
+    def _free(self) -> Spans:
+        free = Spans(self.missing)
+        for pipeline in self._pipelines:
+            for lease in pipeline.leases:
+                free.remove(lease.position, lease.end)
+        return free
+
+    def _size(self, pipeline: Pipeline, rates: dict[Pipeline, float]) -> float:
+        left, rate = self.missing.size, rates[pipeline]
+        if pipeline.few_requests:
+            return left / len(rates) if not rate else left * rate / sum(rates.values())
+        if not rate:
+            return min(_FIRST_BYTES, left / (len(rates) + 3))
+        left_s = left / sum(rates.values())
+        fair = rate * left_s - pipeline.queued_bytes
+        # Near the end, one more request would cost more than it could mend.
+        short = left_s < _GRACE_S + (2 if pipeline.sends_ahead else 8) * pipeline.latency_s
+        longest_s = max(
+            _PIPELINED_S, 0 if pipeline.sends_ahead else _LONGEST_ROUND_TRIPS * pipeline.latency_s
+        )
+        trusted = max(_FIRST_BYTES, _GROWTH * pipeline.fetched_bytes)
+        return min(fair if short else _SHARE * fair, rate * longest_s, trusted)
+
+    def _take_over(
+        self, pipeline: Pipeline, rates: dict[Pipeline, float], most: float, now_s: float
+    ) -> tuple[int, int] | None:
+        """The tail of what would finish last, cut so that both parts end together."""
+        others = [other for other in self._pipelines if other is not pipeline and other.queued_bytes]
+        ours = rates[pipeline]
+        if not others:
             return None
-        self._leases.append(Lease(url, *span, now_s, latency_s, position=span[0]))
-        return self._leases[-1]
-
-    def release(self, lease: Lease, now_s: float) -> None:
-        self._leases.remove(lease)
-        self._free.add(lease.position, lease.end)
-        fetched = lease.position - lease.start
-        self._rates[lease.url] = fetched / max(now_s - lease.started_s, 1e-4)
-        self._limits[lease.url] = max(_FIRST_BYTES, _GROWTH * fetched)
-
-    def _rate_of(self, lease: Lease, now_s: float) -> float:
-        if self._is_young(lease, now_s):
-            return max(lease.rate(now_s), self._rates.get(lease.url, 0.0))
-        return lease.rate(now_s)
-
-    def _is_young(self, lease: Lease, now_s: float) -> bool:
-        return now_s - lease.started_s < _GRACE_S + 3 * lease.latency_s
-
-    def _take_free(self, url: str, latency_s: float, now_s: float) -> tuple[int, int]:
-        left = self._free.size + sum(lease.end - lease.position for lease in self._leases)
-        if rate := self._rates.get(url):
-            left_s = left / (rate + sum(self._rate_of(lease, now_s) for lease in self._leases))
-            short = left_s < 0.1 + 8 * latency_s  # one more request would cost more than it could mend
-            size = min(rate * min(left_s if short else _SHARE * left_s, _LONGEST_S), self._limits[url])
-        else:
-            size = min(_FIRST_BYTES, left / (len(self._leases) + 4))
-        start, end = next(iter(self._free))
-        if end - start > size + 2 * _LEAST_BYTES:
-            end = start + max(int(size), _LEAST_BYTES)
-        self._free.remove(start, end)
-        return start, end
-
-    def _steal(self, url: str, latency_s: float, now_s: float) -> tuple[int, int] | None:
-        """Take the tail of the lease that would finish last, cut so that both parts end together."""
-        rates = {lease: self._rate_of(lease, now_s) for lease in self._leases if lease.position < lease.end}
-        rates = {lease: rate for lease, rate in rates.items() if rate or not self._is_young(lease, now_s)}
-        if not rates or now_s < self._benched_until.get(url, now_s):
+        slowest = max(others, key=lambda other: other.queued_bytes / (rates[other] + 1))
+        theirs, lease = rates[slowest], next(each for each in reversed(slowest.leases) if each.left)
+        if not ours:  # nothing has arrived anywhere, so only a connection that is overdue is raced
+            ours = 0.0 if slowest.is_young(now_s) else 1.0
+        delay_s = max(
+            pipeline.queued_bytes / (ours + 1), pipeline.latency_s * (1 if pipeline.fetched_bytes else 2)
+        )
+        taken = int(
+            min((slowest.queued_bytes - theirs * delay_s) * ours / (ours + theirs + 1e-9), most, lease.left)
+        )
+        if taken > 0 and lease.left - taken < _SLIVER_BYTES:
+            taken = lease.left
+        # It costs the other its connection and what it has in flight, so it must save more than a round trip.
+        if taken <= theirs * (slowest.latency_s + _GRACE_S / 4):
             return None
-        victim = max(rates, key=lambda lease: (lease.end - lease.position) / (rates[lease] + 1))
-        left, theirs = victim.end - victim.position, rates[victim]
-        ours = self._rates.get(url) or theirs or 1.0
-        delay_s = 2 * latency_s + 0.02
-        taken = int((left - theirs * delay_s) * ours / (ours + theirs))
-        alone_s = left / (theirs + 1e-9)
-        if left - taken < _LEAST_BYTES // 8 and alone_s > 2 * (delay_s + left / ours):
-            taken = left  # it has all but stopped
-        elif taken <= 0 or (taken < _LEAST_BYTES // 2 and alone_s < 4 * delay_s):
-            return None
-        end, victim.end = victim.end, victim.end - taken
-        if victim.end == victim.position:
-            # The wait doubles, or two mirrors that are both slow to answer would rob each other for ever.
-            self._robberies[victim.url] += 1
-            self._benched_until[victim.url] = now_s + _BENCH_S * 2 ** min(self._robberies[victim.url], 8)
-            victim.revoke()
-        return victim.end, end
+        lease.end -= taken
+        wanted = self.missing.within(lease.end, lease.end + taken)
+        return (wanted[0][0], wanted[-1][1]) if wanted else None

@@ -1,27 +1,29 @@
-"""Where a file can be had: URLs, lists of them, and pacman's lists. No I/O."""
+"""Where a file can be had, and what is known of it. No I/O."""
 
 import hashlib
 import re
-from collections.abc import Iterable
-from dataclasses import dataclass
-from urllib.parse import quote, unquote, urlsplit
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from urllib.parse import unquote, urlsplit
 
-from _tightlink.errors import FileError, UsageError
-from _tightlink.files import decode_text
+from _tightlink.errors import UsageError
 from _tightlink.text import printable
 
 HASHES = ("sha512", "sha384", "sha256", "sha224", "sha1", "md5")  # strongest first
+_OTHER_HASHES = ("sha3_256", "sha3_512", "blake2b", "blake2s")
 
 _SKIPPED_SCHEMES = ("ftp", "ftps", "sftp", "rsync")
-_SERVER = re.compile(r"(?:cache)?server\s*=\s*(.*)", re.IGNORECASE)
-# Word processors and web pages leave no-break and zero-width spaces; joined files leave byte-order marks.
-_BLANKS = " \t\v\f\x1a\xa0\u200b\u202f\u3000\ufeff"
 
 
 @dataclass(frozen=True)
 class Checksum:
     algorithm: str
     hexdigest: str
+    #: The size and digest of each earlier version that will do while mirrors catch up.
+    alternates: tuple[tuple[int | None, str], ...] = ()
+
+    def accepts(self, hexdigest: str | None) -> bool:
+        return hexdigest in (self.hexdigest, *(digest for _, digest in self.alternates))
 
 
 @dataclass(frozen=True)
@@ -41,10 +43,53 @@ class MirrorList:
     checksum: Checksum | None = None
     pieces: Pieces | None = None
     notes: tuple[str, ...] = ()
+    #: The most connections that the list allows: in all, and to single URLs.
+    _connections: int | None = field(default=None, kw_only=True, repr=False)
+    _connections_to: Mapping[str, int] = field(default_factory=dict, kw_only=True, repr=False, hash=False)
+    #: The URLs that a server named, and not the user. They get none of the user's headers.
+    _hearsay: frozenset[str] = field(default=frozenset(), kw_only=True, repr=False)
 
     @property
     def verifiable(self) -> bool:
         return self.checksum is not None or self.pieces is not None
+
+
+def merge(lists: Iterable[MirrorList]) -> MirrorList:
+    """The mirrors of all, and the file as the first that can verify it describes it."""
+    lists = list(lists)
+    urls = tuple(dict.fromkeys(url for each in lists for url in each.urls))
+    named = {url for each in lists for url in each.urls if url not in each._hearsay}
+    best = max(lists, key=lambda each: (each.verifiable, each.size_bytes is not None))
+    return replace(
+        best,
+        urls=urls,
+        name=best.name or next((each.name for each in lists if each.name), None),
+        notes=tuple(note for each in lists for note in each.notes),
+        _connections=min((each._connections for each in lists if each._connections), default=None),
+        _connections_to={url: most for each in lists for url, most in each._connections_to.items()},
+        _hearsay=frozenset(urls) - named,
+    )
+
+
+def with_checksum(wanted: MirrorList, checksum: Checksum | None) -> MirrorList:
+    """The user's checksum stands above the list's."""
+    listed = wanted.checksum
+    if checksum is None:
+        return wanted
+    if listed and listed.algorithm == checksum.algorithm and not listed.accepts(checksum.hexdigest):
+        raise UsageError(f"the Metalink gives another {listed.algorithm}: {listed.hexdigest}")
+    size_bytes = None if listed and listed.alternates else wanted.size_bytes
+    return replace(wanted, checksum=checksum, size_bytes=size_bytes)
+
+
+def parse_named_checksum(text: str) -> Checksum:
+    """ALGORITHM=HEX, or with a colon as container registries write it."""
+    name, *digest = re.split("[=:]", text.strip(), maxsplit=1)
+    algorithm = re.sub(r"^sha3[-_]", "sha3_", name.strip().lower()).replace("-", "")
+    if not digest or algorithm not in (*HASHES, *_OTHER_HASHES):
+        known = ", ".join((*HASHES, *_OTHER_HASHES))
+        raise UsageError(f"'{printable(text, 40)}' is not ALGORITHM=HEX; the algorithms are {known}")
+    return parse_checksum(algorithm, digest[0])
 
 
 def parse_checksum(algorithm: str, text: str) -> Checksum:
@@ -105,47 +150,3 @@ def safe_name(name: str) -> str | None:
 
 def name_in_url(url: str) -> str | None:
     return safe_name(unquote(urlsplit(url).path))
-
-
-def parse_list(
-    data: bytes,
-    label: str = "mirror list",
-    *,
-    name: str | None = None,
-    repo: str | None = None,
-    arch: str | None = None,
-) -> MirrorList:
-    """One URL a line, or pacman's `Server = URL` lines. Raises only FileError.
-
-    A `Server` line, or a URL that ends in "/", is a folder, in which the file is called `name`.
-    """
-    urls, commented_out = [], False
-    for number, raw in enumerate(decode_text(data, label).split("\n"), 1):
-        line, where = raw.strip(_BLANKS), f"{label}: line {number}"
-        if not line or line[0] in "#;":
-            commented_out |= bool(_SERVER.match(line.lstrip("#; \t")))
-            continue
-        line = re.split(r"[ \t\xa0]#", line, maxsplit=1)[0].strip(_BLANKS)
-        server = _SERVER.match(line)
-        url = server[1] if server else line
-        if len(url) > 1 and url[0] + url[-1] in ('""', "''", "<>"):
-            url = url[1:-1]
-        if scheme_of(url) not in ("http", "https", *_SKIPPED_SCHEMES) or re.search(r"[\s,;]\w+://", url):
-            raise FileError(f"{where} is not one http:// or https:// URL: {shown(line)}")
-        for variable, value in (("repo", repo), ("arch", arch)):
-            if f"${variable}" in url:
-                if value is None:
-                    raise FileError(f"{where} has ${variable}; give its value with --{variable}")
-                url = url.replace(f"${variable}", quote(value, errors="replace"))
-        if server or url.endswith("/"):
-            if name is None:
-                raise FileError(f"{where} is a folder; name the file in it with --name")
-            url = f"{url.rstrip('/')}/{quote(name, safe='/:+@', errors='replace')}"
-        urls.append(url)
-    if not urls:
-        hint = "; every Server line is commented out, so remove the # from some" if commented_out else ""
-        raise FileError(f"{label} lists no mirror{hint}")
-    try:
-        return from_urls(urls)
-    except UsageError as error:
-        raise FileError(f"{label}: {error}") from None

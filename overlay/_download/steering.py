@@ -24,6 +24,7 @@ _TRIAL_S = 10.0
 _TRIAL_ROUNDS = 16
 _TRIAL_SHARE = 2 / 3  # of the bytes to fetch
 
+_CONNECTIONS_S = 2.0  # for the mirrors to get their connections, before any is judged
 _SCREENINGS = 3  # rounds that only weed out a list longer than the trial is wide
 _SETTLE_S = 0.12  # a queue of 100 ms goes on delivering a closed connection's packets for that long
 _MEASURE_S = 0.2  # the shortest time over which sums of TCP rates were steady to 5% on the testbed
@@ -37,8 +38,9 @@ _FORGIVE_S = 60.0
 
 class Steering:
     def __init__(self, mirrors: Sequence[Mirror], k: int | None, known: Topology | None) -> None:
-        self.k = k
-        self.width = DEFAULT_K if k is None else max(TRIAL_WIDTH, k)
+        most = mirrors[0].session.connections_in_all or len(mirrors) + DEFAULT_K
+        self.k = k and min(k, most)
+        self.width = min(DEFAULT_K if k is None else max(TRIAL_WIDTH, k), most)
         self.kept: list[Mirror] = []
         self.in_trial = False
         self.topology = _rename(known, mirrors) if known else Topology()
@@ -48,34 +50,32 @@ class Steering:
 
     def ranked(self) -> list[Mirror]:
         """The mirrors in the order to try them: the known best, the unknown, the known rest."""
-        best = pick_servers(self.topology, self.k or DEFAULT_K, among=self._mirrors).chosen
+        best = pick_servers(self.topology, self.k or self.width, among=self._mirrors).chosen
         rest = sorted(self._mirrors, key=lambda url: self.topology.path(url, SELF) is not None)
         return [self._mirrors[url] for url in dict.fromkeys([*best, *rest])]
 
-    async def run(self, workers: Workers, share_done: Callable[[], float]) -> None:
+    async def run(self, workers: Workers) -> None:
         """Returns only when no mirror is left."""
         if self.k is not None and not self._tried:
             self._tried = True
             best = self._choose(workers.usable())
             contenders = [m for m in workers.usable() if m in best or not self.topology.path(m.url, SELF)]
-            if len(contenders) > self.k:
-                await self.trial(workers, contenders, share_done)
+            if min(len(contenders), self.width) > self.k:
+                await self.trial(workers, contenders)
         await self._keep(workers)
 
-    async def trial(
-        self, workers: Workers, contenders: list[Mirror], share_done: Callable[[], float]
-    ) -> None:
-        trial = Trial(self.k)
+    async def trial(self, workers: Workers, contenders: list[Mirror]) -> None:
+        trial, left_bytes = Trial(self.k), workers.left_bytes()
         self.in_trial = True
         try:
             with trio.move_on_after(_TRIAL_S):
-                await self._hold(trial, workers, contenders, share_done)
+                await self._hold(trial, workers, contenders, lambda: 1 - workers.left_bytes() / left_bytes)
         finally:  # even a download that ends here reports what it learnt
             learnt = trial.topology(time.time())
             self.topology.remove_flows(learnt.flows)
             self.topology.merge(learnt)
             self.kept = self._choose(_ready(workers)) if trial.rounds else []
-            self.in_trial = False
+            self.in_trial, workers.adapting = False, True
 
     async def _hold(
         self, trial: Trial, workers: Workers, waiting: list[Mirror], share_done: Callable[[], float]
@@ -105,7 +105,11 @@ class Steering:
 
     async def _observe(self, workers: Workers, mirrors: list[Mirror]) -> dict[str, float]:
         """The steady rates of those of `mirrors` that send."""
-        await workers.use(mirrors)
+        workers.use(mirrors)
+        with trio.move_on_after(_CONNECTIONS_S if workers.adapting else 0):
+            while not workers.settled:  # noqa: ASYNC110
+                await trio.sleep(_TICK_S)
+        workers.adapting = False
         latencies = [mirror.latency_s for mirror in mirrors if mirror.latency_s < math.inf]
         round_trip_s = min(statistics.median(latencies or [0.0]), 0.25)
         starting = Stopwatch(mirrors)
@@ -134,7 +138,7 @@ class Steering:
                     kept = self._choose(ready)
                     if due or considered is None or set(kept) != set(self.kept):
                         self.kept = kept
-                        await workers.use(kept)
+                        workers.use(kept)
                         watch = Stopwatch(kept)
                     considered = ready
                 await trio.sleep(_TICK_S)
@@ -169,7 +173,7 @@ class Steering:
         return topology
 
     def _choose(self, ready: Sequence[Mirror]) -> list[Mirror]:
-        k = self.k or DEFAULT_K
+        k = self.k or self.width
         if len(ready) <= k:
             return list(ready)
         topology = self._believed()

@@ -1,49 +1,74 @@
-"""Moving bytes from mirrors into the partial file: in ranges from many, or whole from one."""
+"""Moving ranges from mirrors into the partial file.
 
-import contextlib
-import zlib
-from collections.abc import AsyncGenerator, Sequence
+Invariant: bytes that the schedule has accepted are written, or given back to it, before their task ends.
+"""
+
+import mmap
+from collections.abc import Sequence
 
 import trio
 
 from _tightlink.tasks import open_nursery
-from _tightlink.text import printable
-from overlay._download.errors import MirrorFault, NoRanges, PassingFault
-from overlay._download.mirror import Mirror, Sample, encoding_of, length_of
+from overlay._download.errors import NoRanges
+from overlay._download.mirror import Mirror, Sample
+from overlay._download.ranges import Part, get_part
 from overlay._download.resuming import PartialDownload
-from overlay._download.schedule import Lease, Schedule
+from overlay._download.sampling import Sampler
+from overlay._download.schedule import Pipeline, Schedule
 from overlay._download.steering import Steering
-from overlay._download.versions import HEAD_BYTES, Sampler, difference
+from overlay._download.web.client import Client
 from overlay._download.workers import Workers
+from overlay._rate_limit import RateLimit
+from overlay._spans import Spans
 
 _BATCH_BYTES = 1 << 20  # a write goes through a thread, which costs about as much as 100 KB of reading
-_BATCH_S = 0.5
-_IDLE_S = 0.02
-_GZIP = b"\x1f\x8b\x08"
+_BATCH_S = 0.25
+_CLAIM_S = 0.02  # between two looks for work
+_LIMITED_READ_S = 0.02  # under a rate limit, one read takes this much of it
+_LEAST_READ_BYTES = 1024
+_BODY_END_S = 0.5  # reading a chunked body's end keeps the connection, but a server may never send it
 
 
-class _Writer:
-    """Gathers consecutive chunks into large writes."""
+def read_size(limit: RateLimit) -> int:
+    return int(max(_LEAST_READ_BYTES, min(_BATCH_BYTES, limit.rate_bps / 8 * _LIMITED_READ_S)))
 
-    def __init__(self, partial: PartialDownload, mirror: Mirror, offset: int) -> None:
-        self._partial, self._url, self.offset = partial, mirror.url, offset
-        self._chunks: list[bytes] = []
-        self._size = 0
+
+class Writer:
+    """A buffer that a connection reads into, and that is written in large batches."""
+
+    def __init__(self, partial: PartialDownload, url: str) -> None:
+        self._partial, self._url = partial, url
+        self._buffer = memoryview(mmap.mmap(-1, _BATCH_BYTES))  # a slow connection touches few of its pages
+        self._used = 0
+        self._runs: list[
+            tuple[int, int, int]
+        ] = []  # the start and end in the file, and the place in the buffer
         self._since_s = trio.current_time()
 
-    async def add(self, chunk: bytes) -> None:
-        self._chunks.append(chunk)
-        self._size += len(chunk)
-        if self._size >= _BATCH_BYTES or trio.current_time() - self._since_s >= _BATCH_S:
+    @property
+    def space(self) -> memoryview:
+        return self._buffer[self._used :]
+
+    async def add(self, offset: int, size: int, wanted: Sequence[tuple[int, int]]) -> None:
+        """`size` bytes from `offset` in the file are now at the start of `space`. Keep the `wanted` ones."""
+        for start, end in wanted:
+            place = self._used + start - offset
+            if (
+                self._runs
+                and self._runs[-1][1] == start
+                and self._runs[-1][2] - self._runs[-1][0] == place - start
+            ):
+                start, _, place = self._runs.pop()
+            self._runs.append((start, end, place))
+        self._used += size
+        if self._used > _BATCH_BYTES * 7 // 8 or trio.current_time() - self._since_s >= _BATCH_S:
             await self.flush()
 
     async def flush(self) -> None:
-        chunks, size, offset = self._chunks, self._size, self.offset
-        self._chunks, self._size, self._since_s = [], 0, trio.current_time()
-        self.offset += size
-        if size:
-            with trio.CancelScope(shield=True):  # the schedule already counts these bytes as fetched
-                await self._partial.add(offset, b"".join(chunks), self._url)
+        runs, self._runs, self._used, self._since_s = self._runs, [], 0, trio.current_time()
+        with trio.CancelScope(shield=True):
+            for start, end, place in runs:
+                await self._partial.add(start, self._buffer[place : place + end - start], self._url)
 
 
 def serves(mirror: Mirror, version: Sample) -> bool:
@@ -51,122 +76,119 @@ def serves(mirror: Mirror, version: Sample) -> bool:
     return not mirror.failure and mirror.ranges and mirror.sample in (None, version)
 
 
-async def fill(
-    partial: PartialDownload, version: Sample, mirrors: Sequence[Mirror], sampler: Sampler, steering: Steering
-) -> bool:
-    """Fetch every byte that the file lacks. False if the mirrors run out first."""
-    assert version.size_bytes is not None
-    size = version.size_bytes
-    missing = partial.done.gaps(size)
-    if not missing:
+class Transfer:
+    """Fetches what one version of the file lacks."""
+
+    def __init__(
+        self,
+        partial: PartialDownload,
+        version: Sample,
+        sampler: Sampler,
+        steering: Steering,
+        limit: RateLimit,
+    ) -> None:
+        assert version.size_bytes is not None
+        self._partial, self._version, self._size = partial, version, version.size_bytes
+        self._sampler, self._steering, self._limit = sampler, steering, limit
+        self._schedule = Schedule(Spans())
+        self._scope = trio.CancelScope()
+        self._ends_ranges: set[Mirror] = set()  # seen to end a range of no stated length in the right place
+
+    async def fill(self, mirrors: Sequence[Mirror]) -> bool:
+        """False if the mirrors run out first."""
+        while missing := self._partial.done.gaps(self._size):
+            if not any(serves(mirror, self._version) for mirror in mirrors):
+                return False
+            self._schedule = Schedule(missing)
+            async with open_nursery() as nursery:
+                self._scope = nursery.cancel_scope
+                workers = Workers(
+                    nursery, mirrors, lambda m: serves(m, self._version), self._work, lambda: missing.size
+                )
+                await self._steering.run(workers)
+                nursery.cancel_scope.cancel()
         return True
-    had = partial.done.size
-    schedule = Schedule(missing)
 
-    async def fetch(mirror: Mirror, lease: Lease, writer: _Writer, scope: trio.CancelScope) -> None:
-        asked_end = lease.end
-        async with mirror.get_range(lease.start, asked_end) as part:
-            mirror.check_unchanged(part, size)
-            async for chunk in part.chunks:
-                wanted = chunk[: lease.end - lease.position]
-                lease.advance(len(wanted), trio.current_time())
-                await writer.add(wanted)
-                if lease.position == lease.end:
-                    if lease.end < asked_end:
-                        return
-                    # Reading the body's end keeps the connection open, but a server may never send it.
-                    scope.deadline = trio.current_time() + _BATCH_S
-
-    async def work(mirror: Mirror) -> None:
-        if await sampler.sample(mirror) != version or not mirror.ranges:
+    async def _work(self, mirror: Mirror) -> None:
+        """One connection's work, until it meets a fault."""
+        if await self._sampler.sample(mirror) != self._version or not mirror.ranges:
             return
-        lease = schedule.claim(mirror.url, mirror.latency_s, trio.current_time())
-        if lease is None:
-            await trio.sleep(_IDLE_S)
-            return
-        writer = _Writer(partial, mirror, lease.start)
+        schedule, writer = self._schedule, Writer(self._partial, mirror.url)
+        pipeline = Pipeline(mirror.latency_s)
+        if self._partial.done.touches(len(self._version.head), self._size):
+            mirror.drop_opening()
+        opened = mirror.opening and mirror.opening.response
         try:
-            with trio.CancelScope() as scope:
-                lease.revoke = scope.cancel
-                await fetch(mirror, lease, writer, scope)
-        except NoRanges:  # a body that outruns its range was not that range
+            with mirror.client(opening=True) as client:
+                if opened:
+                    part = Part(opened, 0, ranged=opened.status != 200)
+                    schedule.add(pipeline, 0, part.end, trio.current_time())
+                    await self._read(mirror, client, pipeline, part, writer)
+                while schedule.missing and serves(mirror, self._version):
+                    pipeline.latency_s, pipeline.few_requests = mirror.latency_s, mirror.limits_requests
+                    pipeline.sends_ahead = mirror.pipelines and not mirror.limits_requests
+                    if pipeline.leases or schedule.claim(pipeline, trio.current_time()):
+                        lease = pipeline.leases[0]
+                        part = await get_part(mirror, client, lease.start, lease.asked_end, self._size)
+                        await self._read(mirror, client, pipeline, part, writer)
+                    else:
+                        await writer.flush()
+                        client.rest()
+                        await trio.sleep(_CLAIM_S)
+        finally:
+            while pipeline.leases:
+                schedule.release(pipeline, trio.current_time())
             await writer.flush()
-            fetched_until, lease.position = lease.position, lease.start
-            with trio.CancelScope(shield=True):
-                await partial.forget([(lease.start, fetched_until)])
+        if not schedule.missing:
+            self._scope.cancel()
+            await trio.lowlevel.checkpoint()
+
+    async def _read(
+        self, mirror: Mirror, client: Client, pipeline: Pipeline, part: Part, writer: Writer
+    ) -> None:
+        """Read the answer to the first lease for as long as it is of use, and ask for more in good time."""
+        schedule, lease, accepted = self._schedule, pipeline.leases[0], Spans()
+        # A body of no stated length may turn out to be the whole file under a range's label.
+        doubtful = part.response.length is None and lease.start > 0 and mirror not in self._ends_ranges
+        pipeline.sends_ahead &= client.can_send_ahead
+        claim_at, most_bytes, end = 0.0, read_size(self._limit), min(part.end, lease.asked_end)
+        try:
+            while lease.position < end and schedule.missing:
+                now = trio.current_time()
+                if not schedule.is_worth_reading(pipeline, now):
+                    break
+                if pipeline.sends_ahead and now >= claim_at and schedule.wants_more(pipeline, now):
+                    if not schedule.claim(pipeline, now):
+                        claim_at = now + _CLAIM_S
+                    await client.send_ahead([(each.start, each.asked_end) for each in pipeline.leases][1:])
+                offset = lease.position
+                size = await part.read_into(writer.space[: min(most_bytes, end - offset)])
+                for span in (fresh := schedule.accept(pipeline, size, trio.current_time())):
+                    accepted.add(*span)
+                await writer.add(offset, size, fresh)
+                await self._limit.take(size)
+            if lease.position == end and not part.response.finished:
+                with trio.move_on_after(_BODY_END_S):
+                    await part.read(0 if part.end == end else min(part.end - end, _BATCH_BYTES))
+                self._ends_ranges.add(mirror)
+                doubtful = False
+        except NoRanges:
+            doubtful = True
             raise
         finally:
-            schedule.release(lease, trio.current_time())
-            if schedule.finished:
-                nursery.cancel_scope.cancel()
+            if doubtful:
+                await self._give_back(accepted, writer)
+            else:
+                mirror.gain(accepted.size)
+        schedule.release(pipeline, trio.current_time())
+        if not part.response.finished:
+            client.close()
+            while pipeline.leases:
+                schedule.release(pipeline, trio.current_time())
+
+    async def _give_back(self, spans: Spans, writer: Writer) -> None:
+        with trio.CancelScope(shield=True):
             await writer.flush()
-
-    async with open_nursery() as nursery:
-        workers = Workers(nursery, mirrors, lambda mirror: serves(mirror, version), work)
-        await steering.run(workers, lambda: (partial.done.size - had) / (size - had))
-        nursery.cancel_scope.cancel()
-    return partial.done.size == size
-
-
-async def fetch_whole(partial: PartialDownload, mirror: Mirror, version: Sample, sampler: Sampler) -> bool:
-    """Replace the file with the mirror's whole answer, which must fit what is known of `version`.
-
-    False if nothing but the connection's closing marked the end, so that the file may be cut short.
-    """
-    size = version.size_bytes
-    async with mirror.get() as response:
-        if response.status_code != 200:
-            raise MirrorFault(f"answers HTTP {response.status_code} when asked for the whole file")
-        encoding = encoding_of(response)
-        if encoding not in ("", "gzip", "x-gzip"):
-            raise MirrorFault(f"sends the file as {printable(encoding, 30)}, though asked not to")
-        raw = mirror.body(response)
-        body = _gunzip(raw, partial.target.name) if encoding else raw
-        async with contextlib.aclosing(raw), contextlib.aclosing(body):
-            head = b""
-            async for chunk in body:
-                head += chunk
-                if len(head) >= HEAD_BYTES:
-                    break
-            sampler.refuse_web_page(mirror, response, head)
-            if reason := difference(Sample(None if encoding else length_of(response), head, None), version):
-                raise MirrorFault(reason)
-            await partial.start_afresh(None)
-            writer = _Writer(partial, mirror, 0)
-            await writer.add(head)
-            async for chunk in body:
-                await writer.add(chunk)
-                if size is not None and writer.offset > size:
-                    raise MirrorFault(f"sends more than the file's {size:,} bytes")
-            await writer.flush()
-    if size not in (None, writer.offset):
-        raise MirrorFault(f"sent {writer.offset:,} bytes, not {size:,}")
-    framed = "Content-Length" in response.headers or "Transfer-Encoding" in response.headers
-    return framed or bool(encoding) or size is not None
-
-
-async def _gunzip(raw: AsyncGenerator[bytes, None], name: str) -> AsyncGenerator[bytes, None]:
-    """Undo Content-Encoding, unless it only describes a file that is itself gzip, as Apache's may."""
-    data = b""
-    async for chunk in raw:
-        data += chunk
-        if len(data) >= 4096:
-            break
-    try:
-        start = zlib.decompressobj(wbits=31).decompress(data, len(_GZIP))
-        if name.lower().endswith((".gz", ".tgz")) and start != _GZIP:
-            yield data
-            async for chunk in raw:
-                yield chunk
-            return
-        inflater = zlib.decompressobj(wbits=31)
-        while data or (data := await anext(raw, b"")):
-            if inflater.eof:  # gzip allows several members
-                inflater = zlib.decompressobj(wbits=31)
-            yield inflater.decompress(data, _BATCH_BYTES)
-            data = inflater.unused_data if inflater.eof else inflater.unconsumed_tail
-        yield inflater.flush()
-    except zlib.error:
-        raise MirrorFault("sends damaged gzip") from None
-    if not inflater.eof:
-        raise PassingFault("closed the connection early")
+            await self._partial.forget(spans)
+        for span in spans:
+            self._schedule.missing.add(*span)

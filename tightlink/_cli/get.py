@@ -2,8 +2,8 @@
 
 import argparse
 import contextlib
-import dataclasses
 import os
+import re
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -41,11 +41,29 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add("-k", type=options.count, help="keep the K mirrors that are fastest together (default: use up to 16)")
     add("--sha256", metavar="HEX", help="the file's checksum")
-    add("--metalink", metavar="FILE", help="a Metalink 3 or 4 file")
-    add("--mirrors", metavar="FILE", help="a list of one URL a line, or a pacman mirror list")
+    add("--checksum", metavar="ALGORITHM=HEX", help="the same, with sha512, sha1, md5 or another hash")
+    add("--metalink", metavar="FILE", help="a Metalink 3 or 4, or its URL")
+    add("--mirrors", metavar="FILE", help="a list of URLs or a dnf, apt or pacman mirror list, or its URL")
     add("--name", help="the file wanted from a list of folders or a Metalink (default: the output's name)")
-    add("--repo", help="the value of $repo in a pacman list")
-    add("--arch", default=os.uname().machine, help="the value of $arch (default: %(default)s)")
+    add("--repo", help="the value of $repo in a list")
+    add("--arch", help="the value of $arch and $basearch (default: this host's)")
+    add("--var", metavar="NAME=VALUE", type=_variable, action="append", default=[], help="another variable")
+    add(
+        "--header",
+        metavar="'NAME: VALUE'",
+        type=_header,
+        action="append",
+        default=[],
+        help="sent to the servers that you name, and to no other",
+    )
+    add(
+        "--connections",
+        metavar="N",
+        type=options.count,
+        default=8,
+        help="the most to one server (default: 8)",
+    )
+    add("--max-rate", metavar="RATE", type=options.rate, help="in bits a second, such as 50M")
     add("--overwrite", action="store_true", help="replace the output if it exists")
     add("--timeout", metavar="SECONDS", type=options.seconds, default=20.0, help="of silence (default: 20)")
     add("--load", metavar="FILE", help="start from a saved topology, in place of a trial")
@@ -56,13 +74,31 @@ def configure(parser: argparse.ArgumentParser) -> None:
     options.add_json(parser)
 
 
+def _variable(text: str) -> tuple[str, str]:
+    if not (match := re.fullmatch(r"\$?(\w+)=(.*)", text)):
+        raise argparse.ArgumentTypeError(f"{text!r} is not NAME=VALUE")
+    return match[1], match[2]
+
+
+def _header(text: str) -> tuple[str, str]:
+    name, colon, value = text.partition(":")
+    if not colon:  # the text may be a secret
+        raise argparse.ArgumentTypeError("a header must look like 'NAME: VALUE'")
+    return name.strip().lower(), value.strip()
+
+
 async def run(args: argparse.Namespace) -> int:
     from overlay import download
     from overlay._internal import shown
     from selection import Topology
 
-    wanted = _read_sources(args)
+    headers: dict[str, str] = {}
+    for name, value in args.header:
+        headers[name] = (
+            f"{headers[name]}{';' if name == 'cookie' else ','} {value}" if name in headers else value
+        )
     check_writable(args.save)
+    wanted = await _read_sources(args, headers)
     known = Topology.load(args.load) if args.load else Topology()
     if args.probe:
         known.merge(await _probe(wanted, args.key_file))
@@ -76,6 +112,10 @@ async def run(args: argparse.Namespace) -> int:
             progress=None if args.quiet else progress,
             known=known,
             timeout_s=args.timeout,
+            checksum=args.checksum,
+            headers=headers,
+            connections=args.connections,
+            max_rate_bps=args.max_rate,
         )
     for warning in result.warnings:
         output.say(warning)
@@ -94,22 +134,23 @@ async def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _read_sources(args: argparse.Namespace) -> "MirrorList":
-    from overlay import MirrorList, read_mirrors
+async def _read_sources(args: argparse.Namespace, headers: dict[str, str]) -> "MirrorList":
+    from overlay import MirrorList
+    from overlay._internal import ListOptions, load_mirrors, merge
 
-    is_file = args.output and not os.path.isdir(args.output)
-    name = args.name or (os.path.basename(args.output) if is_file else None) or None
-    lists = []
-    for path in filter(None, (args.metalink, args.mirrors)):
-        lists.append(read_mirrors(path, name=name, repo=args.repo, arch=args.arch))
-        name = args.name or lists[0].name or name
-    if not lists and not args.urls:
+    urls, paths = args.urls, [path for path in (args.metalink, args.mirrors) if path is not None]
+    if not paths and not urls:
         raise UsageError("give the file's URLs, --mirrors FILE or --metalink FILE")
-    return dataclasses.replace(
-        max(lists, key=lambda listed: listed.verifiable, default=MirrorList(())),
-        urls=(*args.urls, *(url for listed in lists for url in listed.urls)),
-        notes=tuple(note for listed in lists for note in listed.notes),
-    )
+    if args.name and not paths and len(urls) == 1 and re.search("meta(4|link)", urls[0]):
+        urls, paths = [], urls
+    given = ListOptions(args.name, args.repo, args.arch, dict(args.var), _output_name(args.output))
+    lists = [await load_mirrors(path, given, headers, args.timeout) for path in paths]
+    given.check_used()
+    return merge([MirrorList(tuple(urls)), *lists])
+
+
+def _output_name(path: str | None) -> str | None:
+    return os.path.basename(path) or None if path and not os.path.isdir(path) else None
 
 
 async def _probe(wanted: "MirrorList", key_file: str | None) -> "Topology":

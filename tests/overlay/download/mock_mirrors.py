@@ -30,8 +30,8 @@ class Request:
 
     @property
     def span(self):
-        match = re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers.get("range", ""))
-        return match and (int(match[1]), int(match[2]) + 1)
+        match = re.fullmatch(r"bytes=(\d+)-(\d*)", self.headers.get("range", ""))
+        return match and (int(match[1]), int(match[2] or 1 << 60) + 1)
 
     @property
     def bulk(self):
@@ -70,7 +70,10 @@ class MockMirror:
         self.etag = '"1"'
         self.requests = []
         self.sent_bytes = 0
-        self.connections = 0
+        self.connections = self.most_connections = self.accepted = 0
+        self.pipelined = 0
+        self.pipelines = True  # or it drops what follows a request in the same read
+        self.bytes_per_s_each = None  # a throttle on each connection
 
     async def start(self, nursery, tls=None):
         (listener,) = await trio.open_tcp_listeners(0, host="127.0.0.1")
@@ -95,25 +98,33 @@ class MockMirror:
 
     async def _serve(self, stream):
         self.connections += 1
+        self.accepted += 1
+        self.most_connections = max(self.most_connections, self.connections)
+        unread, own = bytearray(), self.bytes_per_s_each and Pipe(self.bytes_per_s_each)
         try:
             with contextlib.suppress(trio.BrokenResourceError):
-                while (request := await self._read(stream)) and await self._answer(stream, request):
-                    pass
+                while (request := await self._read(stream, unread)) and await self._answer(
+                    stream, request, own
+                ):
+                    if not self.pipelines and isinstance(stream, trio.SocketStream):
+                        unread.clear()
+                    self.pipelined += bool(unread)
         finally:
             self.connections -= 1
 
-    async def _read(self, stream):
-        data = b""
-        while b"\r\n\r\n" not in data:
+    async def _read(self, stream, unread):
+        while b"\r\n\r\n" not in unread:
             if not (more := await stream.receive_some()):
                 return None
-            data += more
+            unread += more
+        data, _, unread[:] = unread.partition(b"\r\n\r\n")
         first, *lines = data.decode().strip().split("\r\n")
         headers = {name.lower(): value for name, value in (line.split(": ", 1) for line in lines)}
         self.requests.append(Request(*first.split()[:2], headers, trio.current_time()))
         return self.requests[-1]
 
-    async def _answer(self, stream, request):
+    async def _answer(self, stream, request, own):
+        pipe = own or self.pipe
         reply = (self.quirk and self.quirk(self, request)) or self.normal(request)
         if reply.status == 0:  # no answer at all
             await stream.receive_some()
@@ -126,16 +137,16 @@ class MockMirror:
         headers = {"ETag": self.etag, **framing[reply.framing], **reply.headers}
         lines = [
             f"HTTP/1.1 {reply.status} X",
-            *(f"{name}: {value}" for name, value in headers.items()),
+            *(f"{name}: {value}" for name, value in headers.items() if value is not None),
             "",
             "",
         ]
         await stream.send_all("\r\n".join(lines).encode())
-        body, step = reply.body[: reply.stop_after], 8192 if self.pipe else 1 << 18
+        body, step = reply.body[: reply.stop_after], 8192 if pipe else 1 << 18
         for start in range(0, len(body), step):
             chunk = body[start : start + step]
-            if self.pipe:
-                await self.pipe.carry(len(chunk))
+            if pipe := own or self.pipe:
+                await pipe.carry(len(chunk))
             self.sent_bytes += len(chunk)
             await stream.send_all(
                 b"%x\r\n%s\r\n" % (len(chunk), chunk) if reply.framing == "chunked" else chunk

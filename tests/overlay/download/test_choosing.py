@@ -7,7 +7,7 @@ import pytest
 import trio
 
 from overlay._download import download, steering, survey_mirrors
-from overlay._download.schedule import Schedule
+from overlay._download.schedule import Pipeline, Schedule
 from overlay._spans import Spans
 from selection import Bottleneck, Path, Topology, pick_servers
 from selection._trial import Trial
@@ -45,17 +45,17 @@ def test_a_link_that_only_three_can_fill_is_found():
 
 def test_mirrors_of_any_speeds_finish_together():
     rates, size, now, step = {"a": 5e6, "b": 1e6, "c": 2e4, "stops": 3e6}, 30_000_000, 0.0, 0.005
-    schedule, leases, fetched = Schedule(Spans([(0, size)])), {}, []
-    while not schedule.finished:
+    schedule, pipelines, fetched = Schedule(Spans([(0, size)])), {name: Pipeline(step) for name in rates}, []
+    while schedule.missing:
         now += step
-        for name, rate in rates.items():
-            if lease := leases.get(name) or schedule.claim(name, step, now):
-                leases[name] = lease
+        for name, pipeline in pipelines.items():
+            if pipeline.leases or schedule.claim(pipeline, now):
+                lease = pipeline.leases[0]
                 if name != "stops" or now < 1:
-                    lease.advance(min(int(rate * step), lease.end - lease.position), now)
-                if lease.position == lease.end:
-                    fetched.append((lease.start, lease.end))
-                    schedule.release(leases.pop(name), now)
+                    count = min(int(rates[name] * step), lease.asked_end - lease.position)
+                    fetched += schedule.accept(pipeline, count, now)
+                if lease.position == lease.asked_end or not schedule.is_worth_reading(pipeline, now):
+                    schedule.release(pipeline, now)
     assert sum(end - start for start, end in fetched) == Spans(fetched).size == size
     assert now < (size - 3e6) / 6.02e6 + 0.4
 

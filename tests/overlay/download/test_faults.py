@@ -24,6 +24,7 @@ PAGE = b"<!DOCTYPE html><html><body>Not found</body></html>"
 @pytest.fixture(autouse=True)
 def quick_retries(monkeypatch):
     monkeypatch.setattr(mirror_module, "_FIRST_RETRY_S", 0.01)
+    monkeypatch.setattr(mirror_module, "_PATIENCE_TIMEOUTS", 0)
 
 
 async def fetch(mirrors, out, data=DATA, **options):
@@ -67,6 +68,14 @@ def cut_before_the_range(m, r):
     return r.bulk and dataclasses.replace(m.ranged(0, r.span[1]), stop_after=100_000)
 
 
+def cut(m, r, size):
+    return dataclasses.replace(m.normal(r), stop_after=size)
+
+
+def quota_runs_out(m, r):
+    return r.bulk and (Reply(200, b"quota exceeded") if m.sent_bytes else cut(m, r, 50_000))
+
+
 SURVIVABLE = {
     "ignores Range": ignores_range,
     "shorter range": lambda m, r: m.ranged(r.span[0], min(r.span[1], r.span[0] + 10_000)),
@@ -87,16 +96,16 @@ HOPELESS = {
     "error page": (error_page, "web page"),
     "error page half-way": (lambda m, r: r.bulk and error_page(m, r), "web page"),
     "text error for the whole": (
-        lambda m, r: Reply(200, m.data if r.span else b"used up"),
+        lambda m, r: Reply(200, m.data, stop_after=50_000) if r.span else Reply(200, b"used up"),
         "another version",
     ),
-    "text error half-way": (lambda m, r: r.bulk and Reply(200, b"quota exceeded"), "another version"),
+    "text error half-way": (quota_runs_out, "another version"),
     "404": (lambda m, r: Reply(404), "HTTP 404"),
     "500 for ever": (lambda m, r: Reply(500), "HTTP 500"),
-    "dies": (altered(stop_after=1000), "no mirror is left"),
-    "cut short": (lambda m, r: Reply(200, m.data, stop_after=50_000), "complete message body"),
-    "always cut half-way": (lambda m, r: Reply(200, m.data, stop_after=700_000), "complete message body"),
-    "cut before the range": (cut_before_the_range, "complete message body"),
+    "dies": (lambda m, r: r.bulk and cut(m, r, 1000 if m.sent_bytes else 20_000), "no mirror is left"),
+    "cut short": (lambda m, r: Reply(200, m.data, stop_after=50_000), "connection early"),
+    "always cut half-way": (lambda m, r: Reply(200, m.data, stop_after=700_000), "connection early"),
+    "cut before the range": (cut_before_the_range, "connection early"),
     "cut gzip": (lambda m, r: dataclasses.replace(gzips(m, r), framing="close", stop_after=5000), "early"),
     "redirect loop": (lambda m, r: Reply(302, headers={"Location": "/again"}), "redirects more than"),
     "redirect to a file": (lambda m, r: Reply(302, headers={"Location": "file:///x"}), "not an HTTP"),
@@ -135,22 +144,28 @@ async def test_a_gz_file_labelled_as_gzip_stays_packed(mirror, out):
     packed = gzip.compress(DATA, 1)
     labelled = await mirror(packed, lambda m, r: Reply(200, m.data, {"Content-Encoding": "gzip"}))
     for source in (labelled, await mirror(packed, gzips)):
-        await fetch([source], out.with_name("file.tar.gz"), packed, overwrite=True)
+        source.url = f"{source.origin}/file.tar.gz"
+        await fetch([source], out, packed, overwrite=True)
 
 
 async def test_a_web_page_can_be_asked_for(mirror, out):
     await fetch([await mirror(PAGE, error_page)], out.with_name("page.html"), PAGE)
 
 
+def crawls(m, r):
+    if r.bulk:
+        m.pipe = Pipe(100_000)
+
+
 @pytest.mark.parametrize("k", [None, 2])
 @pytest.mark.parametrize(
-    ("quirk", "pipe"),
-    [(altered(stop_after=20_000, stall=True), None), (altered(status=0), None), (None, 100_000)],
+    "quirk",
+    [altered(stop_after=20_000, stall=True), altered(status=0), crawls],
     ids=["stalls", "never answers", "crawls"],
 )
-async def test_a_slow_mirror_does_not_hold_the_last_piece(mirror, out, quirk, pipe, k):
-    slow = await mirror(DATA, quirk, pipe and Pipe(pipe))
-    result = await fetch([slow, await mirror(DATA, pipe=Pipe(6e6))], out, k=k)
+async def test_a_slow_mirror_does_not_hold_the_last_piece(mirror, out, quirk, k):
+    slow = await mirror(DATA, quirk)
+    result = await fetch([slow, await mirror(DATA, pipe=Pipe(3e6))], out, k=k)
     assert any(request.bulk for request in slow.requests)
     assert result.elapsed_s < 2.5  # its first request alone would take 3.7 s, or 20 s to time out
 
@@ -184,6 +199,7 @@ async def test_a_file_that_changes_under_the_download_is_not_mixed(mirror, out):
     def replace_file(m, r):
         if m.sent_bytes > 100_000:
             m.data, m.etag = content(len(DATA), 1), '"2"'
+        return cut(m, r, 200_000)
 
     await fail([await mirror(DATA, replace_file)], out, "changed during the download")
 
@@ -202,7 +218,7 @@ async def test_only_the_bad_piece_is_fetched_again(mirror, out):
     result = await download(MirrorList((source.url,), pieces=Pieces("sha1", size, hashes)), out)
     assert out.read_bytes() == DATA and result.verified
     spans = [request.span for request in source.requests if request.bulk]
-    assert sum(end - start for start, end in spans) == len(DATA) + size
+    assert sum(min(end, len(DATA)) - start for start, end in spans) == len(DATA) + size
 
 
 def rotten(seed):
@@ -259,13 +275,17 @@ async def test_retry_after_pauses_that_host_alone(mirror, out, status):
 
 
 async def test_a_lone_mirror_is_waited_for(mirror, out):
-    busy = await mirror(DATA, lambda m, r: len(m.requests) == 5 and Reply(429, headers={"Retry-After": 1}))
+    busy = await mirror(DATA, lambda m, r: len(m.requests) == 1 and Reply(429, headers={"Retry-After": 1}))
     await fetch([busy], out)
-    assert busy.requests[5].time - busy.requests[4].time >= 1
+    assert busy.requests[1].time - busy.requests[0].time >= 1
 
 
 async def test_an_expired_signed_address_is_renewed(mirror, out):
-    store = await mirror(DATA, lambda m, r: r.target.endswith("=1") and m.sent_bytes > 100_000 and Reply(403))
+    def expire(m, r):
+        if r.target.endswith("=1"):
+            return Reply(403) if m.sent_bytes else cut(m, r, 100_000)
+
+    store = await mirror(DATA, expire)
     front = await mirror(
         b"", lambda m, r: Reply(302, headers={"Location": f"{store.url}?s={len(m.requests)}"})
     )

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from benchmarks.mirrors import mirror_network
+from benchmarks.mirrors_tools import mirror_network
 from overlay.testbed import scenarios
 from overlay.testbed._namespaces import find_tool
 from tests.overlay.download.mock_mirrors import content
@@ -14,7 +14,7 @@ from tests.overlay.download.mock_mirrors import content
 @pytest.mark.parametrize("probe", [False, True])
 def test_two_of_three_avoid_the_shared_link(probe):
     data = content(2_000_000 if probe else 16_000_000)
-    with mirror_network(scenarios.download(), find_tool("nginx"), "reno") as bed:
+    with mirror_network(scenarios.download(), find_tool("nginx")) as bed:
         (bed.folder / "file").write_bytes(data)
         if probe:
             bed.serve_all("ABC")

@@ -46,7 +46,7 @@ async def test_a_cancelled_download_resumes(mirror, out):
     await interrupt(source, out)
     result = await download([source.url], out)
     assert out.read_bytes() == DATA and result.resumed_bytes > 400_000
-    assert min(request.span[0] for request in source.requests if request.bulk) == result.resumed_bytes
+    assert min(request.span[0] for request in source.requests[1:] if request.bulk) == result.resumed_bytes
     assert os.listdir(out.parent) == [out.name]
 
 
@@ -187,7 +187,7 @@ async def test_a_file_over_4_gib(mirror, out):
 
     if shutil.disk_usage(out.parent).free < size:
         pytest.skip("the disk has no room for 4 GiB")
-    source = await mirror(Huge())
+    source = await mirror(Huge(), lambda m, r: m.ranged(r.span[0], min(r.span[1], r.span[0] + len(DATA))))
     await interrupt(source, out)
     state(out).write_text(json.dumps({**json.loads(state(out).read_text()), "done": [[0, size - len(tail)]]}))
     assert (await download([source.url], out)).size_bytes == size

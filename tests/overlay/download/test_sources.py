@@ -5,9 +5,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from _tightlink.errors import FileError
-from overlay._download import read_mirrors
+from overlay._download import lists, read_mirrors
 from overlay._download.metalink import parse_metalink
-from overlay._download.sources import name_in_url, parse_list, safe_name, shown
+from overlay._download.sources import name_in_url, safe_name, shown
+
+
+def parse_list(data, name=None, **options):
+    return lists.parse_list(data, "list", lists.ListOptions(default_name=name, **options))
+
 
 seeded = settings(derandomize=True, max_examples=80, deadline=None, database=None)
 
@@ -60,9 +65,7 @@ def test_pacman_lists():
         parse_list(b"#Server = http://off.example/\n")
 
 
-@pytest.mark.parametrize(
-    "line", ["a.example/x", "http://", "http://a:99999/x", "file:///etc/passwd", "http://a/x http://b/x"]
-)
+@pytest.mark.parametrize("line", ["a.example/x", "http://", "http://a:99999/x", "http://a/x http://b/x"])
 def test_a_bad_line_is_named(line):
     with pytest.raises(FileError, match="line 2"):
         parse_list(f"http://a.example/x\n{line}\n".encode())

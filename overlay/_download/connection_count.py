@@ -1,0 +1,210 @@
+"""How many connections each mirror gets: more while they add rate, and fewer when they do not. No I/O.
+
+A full link shows without a test: its queue lengthens the round trip, packets arrive with no pauses, and the rate
+is level. Anything else may be a limit on each connection (a throttle, a window, random loss) or a share of a link
+that others use, and is tested by adding connections and comparing the total, since one mirror's gain may be
+another's loss.
+
+Invariants:
+- At most one change is on test, and the next waits for its verdict.
+- Rates are judged only once they have stopped rising, over bins of at least a round trip.
+- Every mirror has at least one connection, and no more than its `most`.
+"""
+
+import statistics
+from collections import deque
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+
+#: Over all mirrors, unless the user allows one server more.
+MOST_IN_ALL = 16
+
+_LEAST_BIN_S = 0.06
+_LONGEST_BIN_S = 0.5
+_BINS = 3  # in a measurement
+_SETUP_BINS = 4  # for a handshake, a request and the start of slow start
+_LEVEL_BINS = 6  # a queue's owner cannot be told in fewer
+_HISTORY_BINS = 12
+_RISING = 1.3  # from bin to bin. Slow start gives 1.5 to 2; congestion avoidance, a few percent
+_LEVEL = 0.03  # a full link's rate varies by about 1% from bin to bin, and a share of one by over 10%
+_QUEUE_S, _QUEUE_SHARE = 0.003, 0.1  # the kernel times the round trip in milliseconds, and paths jitter
+_PAUSE_S = 0.012  # longer than a timer tick, a Wi-Fi frame or a cable slot
+_PAUSED_SHARE = 0.3
+_BUSY_SHARE = 0.5  # a reader that waits for less of the time is itself the limit
+_GAIN = 1.08  # above the noise of a measurement
+_LEAST_LEFT_BINS = 6  # or a new connection would not get up to speed
+_RETEST_S = 4.0  # after a test that failed; it doubles each time
+_UNSURE_SHED_S = 10.0  # where no link seems full, fewer connections are seldom as good
+
+
+@dataclass(frozen=True)
+class Reading:
+    """One mirror, over all its connections. The counts only rise."""
+
+    arrived_bytes: int
+    out_of_order_packets: int
+    waited_s: float
+    round_trip_s: float
+    queue_s: float
+    silent_s: float
+    most: int
+
+
+@dataclass
+class _Bin:
+    rates: dict[str, float]  # bytes a second
+    queued: set[str]
+    paused: set[str]
+    lossy: set[str]
+    host_is_limit: bool
+
+
+class ConnectionCount:
+    def __init__(self, most_in_all: int) -> None:
+        self.counts: dict[str, int] = {}
+        #: Whether a first decision has been made, and tested.
+        self.settled = False
+        self._most_in_all = most_in_all
+        self._polls: list[tuple[float, Mapping[str, Reading]]] = []
+        self._bins: deque[_Bin] = deque(maxlen=_HISTORY_BINS)
+        self._test: tuple[dict[str, int], float] | None = None  # the counts and the total before it
+        self._skip_bins = 0
+        self._changed_s = 0.0
+        self._add_at_s = self._shed_at_s = 0.0
+        self._add_wait_s = self._shed_wait_s = _RETEST_S
+
+    def use(self, names: Collection[str], now_s: float) -> None:
+        """Start again with these mirrors. One that was in use before has its count again."""
+        self.counts = dict.fromkeys(names, 1) | (self._test[0] if self._test else self.counts)
+        self._test = None
+        self._restart(now_s, 0)
+
+    def _restart(self, now_s: float, skip_bins: int) -> None:
+        self._polls, self._skip_bins, self._changed_s = [], skip_bins, now_s
+        self._bins.clear()
+
+    def update(self, now_s: float, readings: Mapping[str, Reading], left_bytes: int) -> None:
+        """Call it several times in each round trip, with the mirrors in use."""
+        for name, reading in readings.items():
+            self.counts[name] = min(self.counts[name], reading.most)
+        self._polls.append((now_s, readings))
+        bin_s = self._bin_s(readings)
+        if now_s - self._polls[0][0] < bin_s:
+            return
+        newest, self._polls = self._close_bin(), self._polls[-1:]
+        if self._skip_bins:
+            self._skip_bins -= 1
+        elif self._bins or any(newest.rates.values()):
+            self._bins.append(newest)
+        if len(self._bins) < _BINS or self._is_rising():
+            return
+        total = statistics.mean(sum(each.rates.values()) for each in list(self._bins)[-_BINS:])
+        if self._test:
+            self._judge(now_s, total, *self._test)
+        elif left_bytes > total * _LEAST_LEFT_BINS * bin_s:
+            self._propose(now_s, readings, total)
+
+    def _bin_s(self, readings: Mapping[str, Reading]) -> float:
+        """The round trip of the typical byte."""
+        weights = [reading.arrived_bytes + 1 for reading in readings.values()]
+        trip_s = statistics.fmean([reading.round_trip_s for reading in readings.values()], weights)
+        return min(max(trip_s, _LEAST_BIN_S), _LONGEST_BIN_S)
+
+    def _close_bin(self) -> _Bin:
+        (start_s, first), (end_s, last) = self._polls[0], self._polls[-1]
+        polls = [readings for _, readings in self._polls[1:]]
+        rates = {
+            name: (last[name].arrived_bytes - first[name].arrived_bytes) / (end_s - start_s) for name in last
+        }
+        waited_s = sum(last[name].waited_s - first[name].waited_s for name in last)
+
+        def has_queue(reading: Reading) -> bool:
+            return reading.queue_s > _QUEUE_S + _QUEUE_SHARE * reading.round_trip_s
+
+        return _Bin(
+            rates,
+            queued={name for name in last if any(has_queue(each[name]) for each in polls)},
+            paused={name for name in last if any(each[name].silent_s > _PAUSE_S for each in polls)},
+            lossy={
+                name for name in last if last[name].out_of_order_packets > first[name].out_of_order_packets
+            },
+            host_is_limit=any(rates.values()) and waited_s < _BUSY_SHARE * (end_s - start_s) * len(last),
+        )
+
+    def _is_rising(self) -> bool:
+        if len(self._bins) == _HISTORY_BINS or any(each.lossy >= each.rates.keys() for each in self._bins):
+            return False  # a loss ends slow start
+        totals = [sum(each.rates.values()) for each in list(self._bins)[-_BINS:]]
+        return any(later > _RISING * earlier for earlier, later in pairwise(totals))
+
+    def _is_level(self, names: Collection[str]) -> bool:
+        totals = [sum(each.rates[name] for name in names) for each in self._bins]
+        middle = statistics.median(totals)
+        return 2 * sum(abs(total - middle) < _LEVEL * middle for total in totals) > len(totals)
+
+    def _share(self, name: str, sign: str) -> float:
+        return statistics.fmean(name in getattr(each, sign) for each in self._bins)
+
+    def _meets_queue(self, name: str) -> bool:
+        """After a pause the kernel's round trip includes the pause, so that says nothing of queues."""
+        pausing = self._share(name, "paused") > _PAUSED_SHARE
+        return self._share(name, "queued") > 0 and not pausing
+
+    def _propose(self, now_s: float, readings: Mapping[str, Reading], total: float) -> None:
+        names = list(readings)
+        if any(each.host_is_limit for each in list(self._bins)[-_BINS:]):
+            self.settled = True
+            return
+        queued = [name for name in names if self._meets_queue(name)]
+        # One queue that all pass through keeps the total level, while each one's part of it swings and pauses.
+        all_full = (
+            self._is_level(names) and all(self._share(name, "queued") for name in names) and len(names) > 1
+        )
+        full = set(names) if all_full else {name for name in queued if self._is_level([name])}
+        sending = [name for name in names if any(each.rates[name] for each in self._bins)]
+        free = [name for name in sending if name not in queued and name not in full]
+        if len(self._bins) >= _LEVEL_BINS:
+            free += [name for name in queued if name not in full]
+        wanted = dict(self.counts)
+        if now_s >= self._add_at_s:
+            wanted = self._with_more(free, readings)
+        if wanted == self.counts:
+            self.settled |= len(self._bins) >= _LEVEL_BINS
+            if now_s >= self._shed_at_s and len(self._bins) >= _LEVEL_BINS:
+                for name in names if now_s - self._changed_s > _UNSURE_SHED_S else full:
+                    wanted[name] = max(1, wanted[name] * 2 // 3)
+        if wanted != self.counts:
+            self._test, self.counts = (self.counts, total), wanted
+            self._restart(now_s, _SETUP_BINS)
+
+    def _with_more(self, names: list[str], readings: Mapping[str, Reading]) -> dict[str, int]:
+        """All at once: doubling step by step would take seconds on a long path. The best connections go first."""
+        wanted = dict(self.counts)
+        each_rate = {name: sum(each.rates[name] for each in self._bins) / wanted[name] for name in names}
+        for _ in range(self._most_in_all - sum(wanted[name] for name in readings)):
+            if room := [name for name in names if wanted[name] < readings[name].most]:
+                wanted[max(room, key=lambda name: each_rate[name] / wanted[name])] += 1
+        return wanted
+
+    def _judge(self, now_s: float, total: float, before: dict[str, int], total_before: float) -> None:
+        added = [name for name in self._bins[-1].rates if self.counts[name] > before[name]]
+        if added:
+            # Under random loss one connection's first peak can match what eight sustain, so the test is blind.
+            blind = not self._is_level(self._bins[-1].rates) and all(
+                self._share(name, "lossy") and not self._share(name, "queued") for name in added
+            )
+            if total < _GAIN * total_before and not blind:
+                if len(self._bins) < _LEVEL_BINS:
+                    return
+                self.counts, self._add_at_s = before, now_s + self._add_wait_s
+                self._add_wait_s *= 2
+            self._shed_at_s = max(self._shed_at_s, now_s + _RETEST_S / 4)
+        elif total * _GAIN**0.5 < total_before:
+            self.counts, self._shed_at_s = before, now_s + self._shed_wait_s
+            self._shed_wait_s *= 2
+        else:
+            self._add_at_s = now_s + self._add_wait_s
+        self._test, self.settled = None, True
+        if self.counts is before:
+            self._restart(now_s, _SETUP_BINS)

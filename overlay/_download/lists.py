@@ -1,0 +1,147 @@
+"""Mirror lists as people, dnf, apt and pacman write them, and telling them from Metalinks. No I/O."""
+
+import os
+import re
+from collections.abc import Mapping
+from urllib.parse import quote, unquote, urlsplit
+
+from _tightlink.errors import FileError, UsageError
+from _tightlink.files import decode_text
+from _tightlink.text import printable
+from overlay._download.sources import MirrorList, safe_name, scheme_of, shown, skipped_note
+
+#: A DVD image with a hash for every 256 KiB has a Metalink of under 1 MB.
+LIMIT_BYTES = 32_000_000
+
+_SERVER = re.compile(r"(?:cache)?server\s*=\s*(.*)", re.IGNORECASE)
+# Word processors and web pages leave no-break and zero-width spaces; joined files leave byte-order marks.
+_BLANKS = " \t\v\f\x1a\xa0\u200b\u202f\u3000\ufeff"
+_FIELDS = re.compile(r"(\t| +(?=(?:priority|arch|type|suite|codename|component|lang):)).*")  # apt's
+_OTHER_SCHEME = re.compile(r"(?!https?:)([a-z][a-z0-9+.-]+)(:/|:\?|:\[)", re.IGNORECASE)
+_VARIABLE = re.compile(r"\$(?:\{(\w+)\}|\((\w+)\)|([A-Za-z_]\w*))")
+_USUAL_VARIABLES = ("repo", "arch", "basearch", "releasever", "contentdir", "infra", "stream")
+_BASE_ARCHES = {"i486": "i386", "i586": "i386", "i686": "i386", "armv7l": "armhfp"}  # dnf's names
+_NO_PRIORITY = 10**9
+
+
+class ListOptions:
+    """What the user says of lists. It notes what took effect, so that the rest can be refused.
+
+    `default_name` stands in for `name`, but does not say that every line is a folder.
+    """
+
+    def __init__(
+        self,
+        name: str | None = None,
+        repo: str | None = None,
+        arch: str | None = None,
+        variables: Mapping[str, str] | None = None,
+        default_name: str | None = None,
+    ) -> None:
+        self.name, self.default_name = name, default_name
+        machine = os.uname().machine
+        self._values: dict[str, tuple[str, str | None]] = {  # each with the option that gave it
+            "arch": (arch or machine, arch and "--arch"),
+            "basearch": (arch or _BASE_ARCHES.get(machine, machine), arch and "--arch"),
+        }
+        if repo is not None:
+            self._values["repo"] = (repo, "--repo")
+        for key, value in (variables or {}).items():
+            self._values[key.lower()] = (value, f"--var {printable(key, 40)}")
+        self._unused = {option for _, option in self._values.values() if option} | (
+            {"--name"} if name else set()
+        )
+
+    def use_name(self) -> str | None:
+        self._unused.discard("--name")
+        return self.name or self.default_name
+
+    def check_used(self) -> None:
+        if self._unused:
+            option = min(self._unused)
+            lack = "folder or file of that name" if option == "--name" else "such variable"
+            raise UsageError(f"{option} has no effect: no mirror list or Metalink here has any {lack}")
+
+    def fill_address(self, url: str) -> str:
+        """A list's own URL, which may have variables too."""
+        try:
+            return self.fill(url, strict=False)
+        except UsageError as error:
+            raise UsageError(f"{shown(url)} {error}") from None
+
+    def fill(self, url: str, *, strict: bool) -> str:
+        """Replace variables. Unless `strict`, an unusual one may be a plain "$" in a file's name."""
+
+        def value_of(match: re.Match[str]) -> str:
+            word = (match[1] or match[2] or match[3]).lower()
+            # pacman replaces the start of a word, as in $arch_v3.
+            starts = ("repo", "arch") if match[3] and re.match("(repo|arch)_", word) else ()
+            key = next((k for k in (word, *starts) if k in self._values and word.startswith(k)), None)
+            if key is not None:
+                value, option = self._values[key]
+                self._unused.discard(option or "")
+                return quote(value, errors="replace") + (match[3] or "")[len(key) :]
+            if strict or not match[3] or word in _USUAL_VARIABLES:
+                option = "--repo" if word == "repo" else f"--var {word}=VALUE"
+                raise UsageError(f"has {match[0]}; give its value with {option}")
+            return match[0]
+
+        return _VARIABLE.sub(value_of, url)
+
+
+def parse_mirrors(data: bytes, label: str, options: ListOptions) -> MirrorList:
+    """A Metalink or a list, whichever `data` holds. Raises only FileError."""
+    if not re.match(rb"[\s\xef\xbb\xbf\xfe\xff]*<(?!\w+://)", data[:400].replace(b"\0", b"")):
+        return parse_list(data, label, options)
+    from overlay._download.metalink import parse_metalink  # most downloads need no XML parser
+
+    listed = parse_metalink(data, label, name=options.name or options.default_name)
+    if options.name and safe_name(options.name) == listed.name:
+        options.use_name()
+    options.default_name = listed.name or options.default_name
+    return listed
+
+
+def parse_list(data: bytes, label: str, options: ListOptions) -> MirrorList:
+    priorities: dict[str, int] = {}
+    skipped, commented_out = [], False
+    for number, raw in enumerate(decode_text(data, label).split("\n"), 1):
+        line = raw.strip(_BLANKS)
+        if not line or line[0] in "#;":
+            commented_out |= bool(_SERVER.match(line.lstrip("#; \t")))
+            continue
+        line = re.split(r"[ \t\xa0]#", line, maxsplit=1)[0].strip(_BLANKS)
+        server = _SERVER.match(line)
+        url = _FIELDS.sub("", server[1] if server else line).strip(_BLANKS)
+        if len(url) > 1 and url[0] + url[-1] in ('""', "''", "<>"):
+            url = url[1:-1]
+        try:
+            if other := _OTHER_SCHEME.match(url):
+                skipped.append(other[1].lower())
+            elif scheme_of(url) not in ("http", "https") or re.search(
+                r"[\s,;]\w+://", line.partition("://")[2]
+            ):
+                raise UsageError(f"is not one http:// or https:// URL: {shown(line)}")
+            else:
+                priority = re.search(r"\spriority:([0-9]{1,9})\b", line)
+                url = _file_url(url, bool(server), options)
+                priorities.setdefault(url, int(priority[1]) if priority else _NO_PRIORITY)
+        except UsageError as error:
+            raise FileError(f"{label}: line {number} {error}") from None
+    if not priorities:
+        hint = "; every Server line is commented out, so remove the # from some" if commented_out else ""
+        raise FileError("; ".join([f"{label} lists no mirror{hint}", *skipped_note(skipped)]))
+    return MirrorList(tuple(sorted(priorities, key=priorities.__getitem__)), notes=skipped_note(skipped))
+
+
+def _file_url(url: str, is_folder: bool, options: ListOptions) -> str:
+    parts = urlsplit(url)
+    if options.name and not parts.query:
+        names_it = unquote(parts.path).endswith(f"/{options.use_name()}")
+        is_folder = is_folder or not names_it
+    if not (is_folder or url.endswith("/") or not (parts.path or parts.query)):
+        return options.fill(url, strict=False)
+    folder = options.fill(url, strict=True).rstrip("/")
+    if (name := options.use_name()) is None:
+        raise UsageError("is a folder; name the file in it with --name")
+    return f"{folder}/{quote(name.lstrip('/'), safe='/:+@', errors='replace')}"

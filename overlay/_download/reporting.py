@@ -1,0 +1,84 @@
+"""The progress, the warnings and the result of a download, from the state of its mirrors and its file."""
+
+from collections import deque
+from collections.abc import Callable, Sequence
+
+import trio
+
+from overlay._download.mirror import Mirror, Sample
+from overlay._download.results import Download, MirrorState, MirrorStatus, Progress
+from overlay._download.resuming import PartialDownload
+from overlay._download.sources import shown
+from overlay._download.steering import Steering
+from overlay._download.versions import difference
+from probing._internal import SELF
+
+_REPORT_S = 0.2
+_RATE_S = 1.0  # a rate in the progress is over this long
+_PROBLEMS_SHOWN = 3
+
+
+class Report:
+    def __init__(
+        self, mirrors: Sequence[Mirror], partial: PartialDownload, steering: Steering, warnings: list[str]
+    ) -> None:
+        #: As much as is known of the version that is being fetched.
+        self.version = Sample(None, b"", None)
+        self.warnings = warnings
+        self._mirrors, self._partial, self._steering = mirrors, partial, steering
+
+    def _problem(self, mirror: Mirror) -> tuple[str | None, bool]:
+        """What is wrong with the mirror, and whether that rules it out."""
+        final = mirror.failure or (mirror.sample and difference(mirror.sample, self.version))
+        return final or mirror.trouble, bool(final)
+
+    def _problems(self) -> list[str]:
+        found = [f"{shown(m.url)}: {problem}" for m in self._mirrors if (problem := self._problem(m)[0])]
+        return [*self._mirrors[0].session.credentials.notes, *found]
+
+    def summary(self) -> str:
+        problems = self._problems()
+        more = len(problems) - _PROBLEMS_SHOWN
+        return "; ".join(problems[:_PROBLEMS_SHOWN]) + (f"; and {more} more" if more > 0 else "")
+
+    def _statuses(self, since_s: float, counts: list[int]) -> tuple[MirrorStatus, ...]:
+        now, statuses = trio.current_time(), []
+        for mirror, count in zip(self._mirrors, counts, strict=True):
+            problem, final = self._problem(mirror)
+            working: MirrorState = "active" if mirror.working else "idle"
+            state: MirrorState = "failed" if final else "paused" if mirror.ready_at > now else working
+            rate_bps = 8 * (mirror.received_bytes - count) / max(now - since_s, 1e-3)
+            statuses.append(MirrorStatus(mirror.url, state, mirror.received_bytes, rate_bps, problem))
+        return tuple(statuses)
+
+    async def keep_calling(self, progress: Callable[[Progress], object]) -> None:
+        past: deque[tuple[float, list[int]]] = deque(maxlen=1 + round(_RATE_S / _REPORT_S))
+        while True:
+            past.append((trio.current_time(), [mirror.received_bytes for mirror in self._mirrors]))
+            statuses = self._statuses(*past[0])
+            progress(
+                Progress(self.version.size_bytes, self._partial.done.size, self._steering.in_trial, statuses)
+            )
+            await trio.sleep(_REPORT_S)
+
+    def result(self, started_s: float, verified: bool) -> Download:
+        supplied, steering = self._partial.supplied, self._steering
+        ranked = sorted(self._mirrors, key=lambda mirror: -supplied[mirror.url].size)
+        suppliers = [mirror for mirror in ranked if supplied[mirror.url] and not mirror.failure]
+        kept = [m for m in ranked if m in steering.kept and not m.failure and (steering.k or m in suppliers)]
+        for mirror in self._mirrors:
+            problem, final = self._problem(mirror)
+            if problem and final:
+                steering.topology.remove_flows([(mirror.url, SELF)])
+                steering.topology.failures[mirror.url] = problem
+        return Download(
+            path=self._partial.target,
+            size_bytes=self._partial.done.size,
+            chosen=[mirror.url for mirror in kept or suppliers[: steering.k]],
+            elapsed_s=trio.current_time() - started_s,
+            resumed_bytes=supplied[None].size,
+            verified=verified,
+            mirrors=self._statuses(started_s, [0] * len(self._mirrors)),
+            warnings=(*self.warnings, *self._problems()),
+            topology=steering.topology,
+        )

@@ -1,0 +1,224 @@
+"""One HTTP/1.1 connection.
+
+Invariants:
+- Answers come in the order of the requests, and one is read to its end before the next begins.
+- Each exchange has an h11 state machine of its own, since h11's client side does not pipeline.
+- After any error, or an answer that is left unfinished, the connection is good only for closing.
+"""
+
+import contextlib
+import http
+import re
+import ssl
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+
+import h11
+import trio
+
+from _tightlink.text import printable
+from overlay._download.errors import MirrorFault, PassingFault
+from overlay._download.web.streams import Stream
+from overlay._download.web.tcp_info import TcpInfo
+from overlay._download.web.urls import Url
+
+_PARSE_BYTES = 1 << 16  # given to h11 at a time
+_MAX_HEAD_BYTES = 100 * 1024
+# Waking for each packet would take a whole core at 100 Mb/s, so a slow connection is read in batches. The
+# kernel acknowledges meanwhile, and its smallest receive buffer holds a nap's worth at the highest such rate.
+_NAP_S = 0.004
+_SLOW_BYTES_PER_S = 15e6
+_RATE_WINDOW_S = 0.02
+
+
+@contextlib.contextmanager
+def as_faults(prefix: str = "") -> Iterator[None]:
+    try:
+        yield
+    except ssl.SSLCertVerificationError as error:
+        raise MirrorFault(f"its certificate is not trusted: {printable(error.verify_message)}") from None
+    except h11.RemoteProtocolError as error:
+        raise PassingFault(printable(error, 150)) from None
+    except UnicodeError as error:
+        raise MirrorFault(f"bad URL: {printable(error, 150)}") from None
+    except OSError as error:
+        cause: BaseException = error
+        while isinstance(cause.__cause__, BaseExceptionGroup):  # one error for each address that trio tried
+            cause = cause.__cause__.exceptions[0]
+        text = getattr(cause, "strerror", None) or str(cause) or type(cause).__name__
+        raise PassingFault(prefix + printable(text, 150)) from None
+
+
+class Connection:
+    def __init__(self, stream: Stream, timeout_s: float, on_close: Callable[[], None]) -> None:
+        self.tcp = TcpInfo(stream.socket)
+        self._waited_s = 0.0
+        self._waiting_since: float | None = None
+        self.closed = False
+        self._stream = stream
+        self._timeout_s = timeout_s
+        self._on_close = on_close
+        self._exchanges: deque[h11.Connection] = deque()
+        self._unparsed = memoryview(b"")
+        self._read_bytes = 0
+        self._slow = False
+        self._window = (trio.current_time(), 0)
+
+    @property
+    def waited_s(self) -> float:
+        """How long its reader has waited for the network."""
+        return self._waited_s + (
+            0 if self._waiting_since is None else trio.current_time() - self._waiting_since
+        )
+
+    def close(self) -> None:
+        if not self.closed:
+            self.closed = True
+            self.tcp.poll()
+            self._stream.socket.close()
+            self._on_close()
+
+    async def send(self, target: str, headers: Sequence[tuple[str, str]]) -> None:
+        exchange = h11.Connection(h11.CLIENT, _MAX_HEAD_BYTES)
+        encoded = [(name.encode(), value.encode(errors="surrogateescape")) for name, value in headers]
+        try:
+            data = exchange.send(h11.Request(method="GET", target=target, headers=encoded))
+        except h11.LocalProtocolError:  # its text would quote the header
+            raise MirrorFault("its URL or one of its cookies cannot be put in a request") from None
+        self._exchanges.append(exchange)
+        with as_faults():
+            await self._stream.send(data + exchange.send(h11.EndOfMessage()))
+
+    async def receive(self, url: Url) -> "Response":
+        exchange = self._exchanges.popleft()
+        while not isinstance(event := await self.next_event(exchange), h11.Response):
+            pass  # such as 103 Early Hints
+        return Response(self, exchange, event, url)
+
+    async def next_event(self, exchange: h11.Connection) -> object:
+        with as_faults():
+            while (event := exchange.next_event()) is h11.NEED_DATA:
+                buffer = memoryview(bytearray(_PARSE_BYTES))
+                size = await self.read_into(buffer)
+                if not size and exchange.their_state is h11.SEND_RESPONSE:
+                    raise PassingFault("closed the connection without an answer")
+                exchange.receive_data(bytes(buffer[:size]))
+        return event
+
+    def take_back(self, exchange: h11.Connection) -> None:
+        """What h11 was given beyond the part that it parsed."""
+        self._unparsed = memoryview(exchange.trailing_data[0] + self._unparsed)
+
+    async def read_into(self, buffer: memoryview) -> int:
+        if size := min(len(buffer), len(self._unparsed)):
+            buffer[:size], self._unparsed = self._unparsed[:size], self._unparsed[size:]
+            await trio.lowlevel.cancel_shielded_checkpoint()
+            return size
+        await trio.lowlevel.checkpoint()
+        with as_faults():
+            while (count := self._stream.read_now(buffer)) is None:
+                await self._wait(len(buffer))
+        self._read_bytes += count
+        self.tcp.in_order_bytes = max(self.tcp.in_order_bytes, self._read_bytes)
+        return count
+
+    async def _wait(self, wanted_bytes: int) -> None:
+        now, (since, read_bytes) = trio.current_time(), self._window
+        if now - since >= _RATE_WINDOW_S:
+            self._slow = self._read_bytes - read_bytes < _SLOW_BYTES_PER_S * (now - since)
+            self._window = (now, self._read_bytes)
+        self._waiting_since = now
+        try:
+            if self._slow and wanted_bytes > _PARSE_BYTES:
+                await trio.sleep(_NAP_S)
+            with trio.move_on_after(self._timeout_s) as scope:
+                await trio.lowlevel.wait_readable(self._stream.socket)
+        finally:
+            self._waited_s, self._waiting_since = self.waited_s, None
+        if scope.cancelled_caught:
+            raise PassingFault(f"sent nothing for {self._timeout_s:g} s")
+
+
+class Response:
+    def __init__(
+        self, connection: Connection, exchange: h11.Connection, head: h11.Response, url: Url
+    ) -> None:
+        self.url = url
+        self.status = head.status_code
+        self.fields = [
+            (name.decode(), value.decode(errors="surrogateescape")) for name, value in head.headers
+        ]
+        self.chunked = bool(self.header("transfer-encoding"))
+        stated = "0" if self.status in (204, 304) else self.header("content-length")
+        self.length = int(stated) if re.fullmatch(r"[0-9]{1,18}", stated) and not self.chunked else None
+        self.keeps_alive = (
+            head.http_version == b"1.1"
+            and "close" not in self.header("connection").lower()
+            and (self.chunked or self.length is not None)
+        )
+        self.finished = self.length == 0
+        #: Told of each part of the body, as it is read from the connection.
+        self.on_data: Callable[[int], None] = lambda _: None
+        self._connection, self._exchange = connection, exchange
+        self._position = 0
+        self._chunk = self._peeked = memoryview(b"")
+        if not self.chunked:  # h11 would only copy such a body
+            connection.take_back(exchange)
+
+    def header(self, name: str) -> str:
+        """All fields of this lower-case name, joined by commas."""
+        return ", ".join(value for key, value in self.fields if key == name)
+
+    @property
+    def media_type(self) -> str:
+        return self.header("content-type").partition(";")[0].strip().lower()
+
+    @property
+    def status_text(self) -> str:
+        try:
+            return f"HTTP {self.status} {http.HTTPStatus(self.status).phrase}"
+        except ValueError:
+            return f"HTTP {self.status}"
+
+    async def peek(self, size: int) -> bytes:
+        """The next `size` bytes, or all that are left. They will be read again."""
+        data = await self.read(size)
+        self._peeked = memoryview(data + self._peeked)
+        return data
+
+    async def read(self, size: int) -> bytes:
+        """The next `size` bytes, or all that are left."""
+        data, buffer = bytearray(), memoryview(bytearray(min(size, _PARSE_BYTES)))
+        while len(data) < size and (count := await self.read_into(buffer[: size - len(data)])):
+            data += buffer[:count]
+        return bytes(data)
+
+    async def read_into(self, buffer: memoryview) -> int:
+        """At least one byte, or 0 at the body's end."""
+        if size := min(len(buffer), len(self._peeked)):
+            buffer[:size], self._peeked = self._peeked[:size], self._peeked[size:]
+            return size
+        if self.finished:
+            return 0
+        if self.chunked:
+            size = await self._read_chunked(buffer)
+        else:
+            left = None if self.length is None else self.length - self._position
+            size = await self._connection.read_into(buffer[:left])
+            if left and not size:
+                raise PassingFault(f"closed the connection early, after {self._position:,} bytes")
+        self._position += size
+        self.finished = not size or self._position == self.length
+        self.on_data(size)
+        return size
+
+    async def _read_chunked(self, buffer: memoryview) -> int:
+        while not self._chunk:
+            event = await self._connection.next_event(self._exchange)
+            if not isinstance(event, h11.Data):
+                self._connection.take_back(self._exchange)
+                return 0
+            self._chunk = memoryview(event.data)
+        size = min(len(buffer), len(self._chunk))
+        buffer[:size], self._chunk = self._chunk[:size], self._chunk[size:]
+        return size

@@ -1,0 +1,116 @@
+"""TCP and TLS streams that fill the caller's buffer with all that has arrived, in one call.
+
+trio's SSLStream returns one 16 KiB record for each trip through the scheduler, which costs several times as
+much as decrypting it.
+"""
+
+import contextlib
+import os
+import ssl
+import sys
+
+import trio
+
+from _tightlink.text import printable
+from overlay._download.errors import MirrorFault
+
+_CIPHERTEXT_BYTES = 1 << 17  # few system calls, and small enough to stay in the processor's cache
+
+
+class TcpStream:
+    def __init__(self, stream: trio.SocketStream) -> None:
+        self.socket = stream.socket
+        self._stream = stream
+
+    def read_now(self, buffer: memoryview) -> int | None:
+        """The number of bytes read: 0 at the end, and None if none has arrived."""
+        try:
+            return os.readv(self.socket.fileno(), [buffer])
+        except BlockingIOError:
+            return None
+
+    async def send(self, data: bytes) -> None:
+        try:
+            await self._stream.send_all(data)
+        except trio.BrokenResourceError:
+            raise ConnectionResetError("closed the connection") from None
+
+
+class TlsStream:
+    def __init__(self, inner: "Stream", context: ssl.SSLContext, host: str) -> None:
+        self.socket: trio.socket.SocketType = inner.socket
+        self._inner = inner
+        self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
+        self._tls = context.wrap_bio(self._incoming, self._outgoing, server_hostname=host.rstrip("."))
+        self._ciphertext = memoryview(bytearray(_CIPHERTEXT_BYTES))
+
+    async def shake_hands(self) -> None:
+        while True:
+            try:
+                self._tls.do_handshake()
+                return  # our last flight leaves with the first request
+            except ssl.SSLWantReadError:
+                if self._outgoing.pending:
+                    await self._inner.send(self._outgoing.read())
+                while not self._pull():
+                    await trio.lowlevel.wait_readable(self.socket)
+
+    def _pull(self) -> bool:
+        size = self._inner.read_now(self._ciphertext)
+        if size:
+            self._incoming.write(self._ciphertext[:size])
+        elif size == 0:
+            self._incoming.write_eof()
+        return size is not None
+
+    def read_now(self, buffer: memoryview) -> int | None:
+        filled, size = 0, len(buffer)
+        while filled < size:
+            try:
+                if not self._incoming.pending and not self._tls.pending() and not self._pull():
+                    return filled or None
+                count: int = self._tls.read(size - filled, buffer[filled:])  # type: ignore[assignment]
+            except ssl.SSLWantReadError:
+                continue
+            except (ssl.SSLEOFError, ssl.SSLZeroReturnError):  # many servers close with no close_notify
+                break
+            if not count:
+                break
+            filled += count
+        return filled
+
+    async def send(self, data: bytes) -> None:
+        self._tls.write(data)
+        await self._inner.send(self._outgoing.read())
+
+
+Stream = TcpStream | TlsStream
+
+
+async def read_exactly(stream: Stream, size: int) -> bytes:
+    data, filled = bytearray(size), 0
+    while filled < size:
+        count = stream.read_now(memoryview(data)[filled:])
+        if count == 0:
+            raise ConnectionResetError("closed the connection")
+        if count is None:
+            await trio.lowlevel.wait_readable(stream.socket)
+        filled += count or 0
+    return bytes(data)
+
+
+def default_tls_context() -> ssl.SSLContext:
+    """Trust what httpx2 would: SSL_CERT_FILE, else SSL_CERT_DIR, else the system's store. Blocks."""
+    for variable, argument in (("SSL_CERT_FILE", "cafile"), ("SSL_CERT_DIR", "capath")):
+        if place := os.environ.get(variable):
+            try:
+                return ssl.create_default_context(**{argument: place})  # type: ignore[arg-type]
+            except OSError as error:
+                raise MirrorFault(f"cannot use {variable}={printable(place)}: {error.strerror}") from None
+    if sys.platform == "linux" and ssl.get_default_verify_paths().cafile:
+        with contextlib.suppress(ssl.SSLError):
+            return ssl.create_default_context()
+    # It finds the bundle of a Python built for another distribution, but reads it again for each connection.
+    import truststore
+
+    return truststore.SSLContext(ssl.PROTOCOL_TLS_CLIENT)

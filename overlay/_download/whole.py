@@ -1,0 +1,151 @@
+"""The last resort: the whole file in one answer from one mirror. It cannot be resumed."""
+
+import contextlib
+import hashlib
+import tempfile
+from collections.abc import AsyncGenerator, Awaitable, Callable, Iterator
+from typing import IO
+from urllib.parse import urlsplit
+
+import trio
+
+from overlay._download.encodings import can_unpack, is_stored_packed, unpack
+from overlay._download.errors import Changed, MirrorFault
+from overlay._download.mirror import HEAD_BYTES, Mirror, Sample
+from overlay._download.ranges import encoding_of, range_of
+from overlay._download.resuming import PartialDownload
+from overlay._download.sampling import Sampler
+from overlay._download.sources import shown
+from overlay._download.transfer import Writer, read_size
+from overlay._download.versions import difference
+from overlay._download.web.client import digest_of
+from overlay._download.web.connection import Response
+from overlay._partial import explained
+from overlay._rate_limit import RateLimit
+
+_BLOCK_BYTES = 1 << 20
+
+
+class WholeTransfer:
+    """`passes` checks what is in the partial file against the checksum, if there is one."""
+
+    def __init__(
+        self,
+        partial: PartialDownload,
+        version: Sample,
+        sampler: Sampler,
+        limit: RateLimit,
+        passes: Callable[[], Awaitable[bool]],
+    ) -> None:
+        self._partial, self._version, self._sampler = partial, version, sampler
+        self._limit, self._passes = limit, passes
+
+    async def fetch(self, mirror: Mirror) -> list[str]:
+        """Replace the file with the mirror's answer, which must fit the version. Returns warnings."""
+        opened = mirror.opening and mirror.opening.response
+        if opened and not _is_whole(opened):
+            mirror.drop_opening()
+            opened = None
+        with mirror.client(opening=True) as client:
+            response = opened or await mirror.get(client, None)
+            if not _is_whole(response):
+                raise MirrorFault(f"answers HTTP {response.status} when asked for the whole file")
+            self._sampler.adopt_digest([mirror])
+            if encoding := encoding_of(response):
+                return await self._fetch_encoded(mirror, response, encoding)
+            self._check_start(mirror, response, response.length, await response.peek(HEAD_BYTES))
+            await self._partial.start_afresh(None)
+            if response.length:
+                self._partial.check_room(response.length)
+            writer, size = Writer(self._partial, mirror.url), 0
+            while count := await response.read_into(writer.space[: read_size(self._limit)]):
+                await writer.add(size, count, [(size, size + count)])
+                self._check_size(size := size + count, ended=False)
+                await self._limit.take(count)
+            await writer.flush()
+        self._check_size(size, ended=True)
+        if (named := range_of(response)) and size != named[2]:
+            raise MirrorFault(f"sent {size:,} bytes, not {named[2]:,}")
+        if not await self._passes():
+            raise MirrorFault("its copy fails the checksum")
+        marked = response.chunked or response.length is not None or self._version.size_bytes is not None
+        sure = marked or self._sampler.wanted.verifiable
+        return [] if sure else [f"{shown(mirror.url)} gave no length, so the file may be cut short"]
+
+    def _check_start(self, mirror: Mirror, response: Response, size: int | None, head: bytes) -> None:
+        self._sampler.check_kind(mirror, response, head)
+        if reason := difference(Sample(size, head, None), self._version):
+            raise MirrorFault(str(Changed()) if mirror.changed else reason)
+
+    def _check_size(self, size: int, *, ended: bool) -> None:
+        wanted = self._version.size_bytes
+        if wanted is not None and size > wanted:
+            raise MirrorFault(f"sends more than the file's {wanted:,} bytes")
+        if wanted is not None and size < wanted and ended:
+            raise MirrorFault(f"sent {size:,} bytes, not {wanted:,}")
+
+    async def _fetch_encoded(self, mirror: Mirror, response: Response, encoding: str) -> list[str]:
+        """Only a checksum or a size can tell for sure which form is the file, so both are kept in reach."""
+        start = await response.peek(HEAD_BYTES)
+        packed = is_stored_packed(response, urlsplit(mirror.url).path, encoding, start)
+        decidable = self._sampler.wanted.verifiable or self._version.size_bytes is not None
+        if not (packed or decidable or can_unpack(encoding)):
+            raise MirrorFault(f"sends the file as {encoding}, though asked not to")
+        with (
+            explained(f"write {self._partial.target}"),
+            tempfile.TemporaryFile(dir=self._partial.target.parent) as spool,
+        ):
+            await self._spool(response, spool)
+            faults = []
+            for as_sent in (packed, not packed) if decidable else (packed,):
+                spool.seek(0)
+                blocks: Iterator[bytes] = iter(lambda: spool.read(_BLOCK_BYTES), b"")
+                try:
+                    await self._store(mirror, response, blocks if as_sent else unpack(blocks, encoding))
+                except MirrorFault as fault:
+                    faults.append(fault)
+                    continue
+                return (
+                    [] if as_sent else [f"{shown(mirror.url)} sent the file as {encoding}; it was unpacked"]
+                )
+        raise faults[0]
+
+    async def _spool(self, response: Response, spool: IO[bytes]) -> None:
+        stated = digest_of(response)  # of the bytes as sent (RFC 9530, section 3)
+        digest = hashlib.new(stated[0], usedforsecurity=False) if stated else None
+        while block := await response.read(read_size(self._limit)):
+            await trio.to_thread.run_sync(spool.write, block)
+            if digest:
+                digest.update(block)
+            await self._limit.take(len(block))
+        if stated and digest and digest.hexdigest() != stated[1]:
+            raise MirrorFault("its copy fails the checksum that it gives")
+
+    async def _store(self, mirror: Mirror, response: Response, blocks: Iterator[bytes]) -> None:
+        head, size = b"", 0
+        async with contextlib.aclosing(_in_thread(blocks)) as source:
+            async for block in source:
+                if len(head := head + block) >= HEAD_BYTES:
+                    break
+            self._check_start(mirror, response, None, head)
+            await self._partial.start_afresh(None)
+            await self._partial.add(0, head, mirror.url)
+            size = len(head)
+            async for block in source:
+                await self._partial.add(size, block, mirror.url)
+                self._check_size(size := size + len(block), ended=False)
+        self._check_size(size, ended=True)
+        if not await self._passes():
+            raise MirrorFault("its copy fails the checksum")
+
+
+def _is_whole(response: Response) -> bool:
+    named = range_of(response)
+    if named is None:
+        return response.status == 200
+    return response.status != 416 and named[:2] == (0, named[2])
+
+
+async def _in_thread(blocks: Iterator[bytes]) -> AsyncGenerator[bytes, None]:
+    while (block := await trio.to_thread.run_sync(next, blocks, None)) is not None:
+        yield block
