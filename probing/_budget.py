@@ -11,6 +11,9 @@ from _tightlink.errors import TightlinkError, UsageError
 from probing._network import Arrivals, Network, Route, Train
 from probing._stalls import StallTally
 
+#: A round's overhead is planned at this many times the forecast, since round trips vary.
+_OVERHEAD_SLACK = 1.25
+
 
 class BudgetError(TightlinkError):
     """A round was not sent, because it would have cost more than is left."""
@@ -69,6 +72,11 @@ class Meter:
     def overhead_s(self) -> float:
         """What a round is expected to take beyond the time that its trains need to pass."""
         return max(self._rtt_s, float(np.median(self._overheads_s or [0.0])), *self._overheads_s[1:][-1:])
+
+    @property
+    def spare_s(self) -> float:
+        """The time that is left for the trains of one more round."""
+        return self.left_s - _OVERHEAD_SLACK * self.overhead_s
 
     def fits(self, trains: Sequence[Train]) -> bool:
         """Whether `probe` would send these trains."""

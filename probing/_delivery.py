@@ -6,8 +6,13 @@ import numpy as np
 
 from _tightlink.errors import TightlinkError
 from probing._budget import Meter
-from probing._network import Arrivals, Bools, Floats, Ints, Train
+from probing._network import MIN_PACKET_BYTES, Arrivals, Bools, Floats, Ints, Train
 from probing._stalls import Stalls, find_stalls
+
+#: Packets that arrive closer than this part of the mean gap are one clump: no queue serves them so unevenly.
+_JOINED = 0.08
+#: A path makes clumps if this share of the large packets arrive in one.
+_CLUMPED = 0.25
 
 
 class UnusableRound(TightlinkError):
@@ -30,6 +35,28 @@ class Delivery:
         """For each step from one packet to the next, whether both were timed truly."""
         timed = ~self.stalls.mistimed[self.index]
         return timed[:-1] & timed[1:]
+
+    @property
+    def clump_s(self) -> float:
+        """How far apart the clumps are, on a path that hands packets over in clumps. Otherwise 0."""
+        gap_s = np.diff(self.arrived_s)
+        large = self.size_bytes[1:] > MIN_PACKET_BYTES
+        joined = gap_s < self._joined_s()
+        if not large.any() or joined[large].mean() < _CLUMPED or joined[large].all():
+            return 0.0
+        return float(np.median(gap_s[large & ~joined]))
+
+    def without_clumps(self) -> "Delivery":
+        """Cable slots, Wi-Fi frames and interrupts hold packets back, so only a clump's last has about its true time."""
+        if not self.clump_s:
+            return self
+        last = np.append(np.diff(self.arrived_s) >= self._joined_s(), True)
+        delay_s = self.arrived_s - self.sent_s
+        delay_s = np.minimum(delay_s, np.interp(self.sent_s, self.sent_s[last], delay_s[last]))
+        return replace(self, arrived_s=np.maximum.accumulate(self.sent_s + delay_s))
+
+    def _joined_s(self) -> float:
+        return _JOINED * float(self.arrived_s[-1]) / len(self.arrived_s)
 
     def without_stalls(self) -> "Delivery":
         """For reading the rate of an even train: each gap that a stall touched is as the last good one was."""

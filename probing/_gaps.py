@@ -17,6 +17,8 @@ from probing._network import MIN_PACKET_BYTES, Floats, Ints
 _WIDTH = 1.04
 #: Standard deviations by which a mode must stand above its surroundings, for each size.
 _SIGNIFICANT = 3.0
+#: The mean size that `two_sizes` gives, as a part of the larger.
+MEAN_OF_TWO_SIZES = 0.9
 
 
 def two_sizes(count: int, large_bytes: int, run: int = 6) -> Ints:

@@ -3,17 +3,31 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from probing._auto.shape import Phase
 from probing._delivery import Delivery, steady_rate
-from probing._network import MIN_PACKET_BYTES, Floats, Ints
+from probing._network import MIN_PACKET_BYTES, Bools, Floats, Ints
 
 #: A busy period ends when the delay falls to this share of the round's peak. Lower down, the other links'
 #: queues could hide that the tight one is empty.
 _FLOOR = 0.1
+#: The same where packets arrive in clumps. Jitter holds a dense train back by several times its mean, queue or none.
+_CLUMPED_FLOOR = 0.35
 #: Above this share of a full queue, cross traffic may be dropped, and would pass for spare bandwidth.
 _CEILING = 0.85
+#: A round's peak is this quantile of its delays, which a few late packets do not move.
+_PEAK = 0.9
+#: Fewer packets or steps than this show no trend.
+_FEWEST = 4
+#: A build that pauses for this many gaps, beyond what is queued, may have let the link go idle.
+_PAUSE_GAPS = 4
+#: A queue stands clear at this many times the lead's jitter, this many gaps of the build, and this long, which
+#: is what a host's own timestamps vary by.
+_OVER_JITTER, _OVER_GAP, _LEAST_QUEUE_S = 3, 1.5, 100e-6
+#: Overflow needs this many losses, at delays whose mean rank is this many standard deviations above chance.
+_FEWEST_LOST, _DEVIATIONS = 3, 2
+#: The standard deviation of a rank from 0 to 1 that is drawn by chance.
+_RANK_DEVIATION = 12**-0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +40,7 @@ class Steps:
     overflow_s: Floats  # the part of the step in which the queue was full
     rise_s: Floats  # of the delay
     phase: Ints
-    opens: NDArray[np.bool_]  # the first step of its period
+    opens: Bools  # the first step of its period
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,21 +57,21 @@ class Round:
     idle_s: float
 
 
-def read_round(delivery: Delivery, phases: Ints, skip: int, known_ceiling_s: float | None) -> Round:
+def read_round(delivery: Delivery, phases: Ints, skip: int, known_ceiling_s: float | None, clumped: bool) -> Round:
     """The first `skip` packets to arrive are left out of the busy periods."""
     phase, queued_s, sent_s = phases[delivery.index], delivery.queued_s, delivery.sent_s
     loaded = (phase == Phase.BUILD) | (phase == Phase.HOLD)
     timed = ~delivery.stalls.mistimed[delivery.index]
     passed_bps = _passed_bps(delivery.without_stalls(), phase)
-    if (loaded & timed).sum() < 4:
+    if (loaded & timed).sum() < _FEWEST:
         return Round(None, passed_bps, None, 0, 0.0)
-    peak_s = float(np.quantile(queued_s[loaded & timed], 0.9))
+    peak_s = float(np.quantile(queued_s[loaded & timed], _PEAK))
     ceiling_s = _ceiling_s(delivery) or known_ceiling_s
     if not _built_a_queue(delivery, phase, peak_s):
         return Round(None, passed_bps, ceiling_s, int(delivery.size_bytes.sum()), float(sent_s[-1]))
 
     time_s = np.diff(sent_s)
-    used, rise_s = _busy_steps(queued_s, time_s, phase, _FLOOR * peak_s)
+    used, rise_s = _busy_steps(queued_s, time_s, phase, (_CLUMPED_FLOOR if clumped else _FLOOR) * peak_s, clumped)
     used[:skip] = False
     first_busy = int(np.argmax(used))
     used &= delivery.sound
@@ -65,7 +79,7 @@ def read_round(delivery: Delivery, phases: Ints, skip: int, known_ceiling_s: flo
         used &= queued_s[:-1] < _CEILING * ceiling_s
     if delivery.arrivals.host_drops:
         used &= np.diff(delivery.index) == 1  # these packets did cross the tight link
-    if used.sum() < 4:
+    if used.sum() < _FEWEST:
         return Round(None, passed_bps, ceiling_s, 0, 0.0)
     opens = used & ~np.append(False, used[:-1])
     bits = 8 * delivery.size_bytes[1:].astype(np.float64)
@@ -87,13 +101,15 @@ def read_round(delivery: Delivery, phases: Ints, skip: int, known_ceiling_s: flo
 
 
 def _busy_steps(
-    queued_s: Floats, time_s: Floats, phase: Ints, floor_s: float
-) -> tuple[NDArray[np.bool_], Floats]:
+    queued_s: Floats, time_s: Floats, phase: Ints, floor_s: float, clumped: bool
+) -> tuple[Bools, Floats]:
     """Which steps lie inside busy periods, and by how much the delay rose in each."""
     rise_s = np.diff(queued_s)
     # Whether a step counts must not depend on how it ends, or the choice itself would bias the fit.
     # A queue cannot drain faster than time passes, which rules out the steps in which the sender stalled.
     used = (queued_s[:-1] > floor_s) & (queued_s[:-1] > time_s)
+    if clumped:  # then a build's first delays are not the queue's
+        return used, rise_s
     builds = np.flatnonzero(np.diff((phase == Phase.BUILD).astype(int), prepend=0, append=0)).reshape(-1, 2)
     for start, end in builds:
         above = np.flatnonzero(queued_s[start:end] > floor_s)
@@ -109,7 +125,7 @@ def _busy_steps(
             rise_s[origin] += max(0.0, queued_s[start] - queued_s[start - 1])
         elif time_s[origin] > gap_s:
             origin = start
-        used[origin:crossing] = time_s[origin:crossing] < 4 * gap_s + queued_s[origin:crossing]
+        used[origin:crossing] = time_s[origin:crossing] < _PAUSE_GAPS * gap_s + queued_s[origin:crossing]
     return used, rise_s
 
 
@@ -124,7 +140,7 @@ def _built_a_queue(delivery: Delivery, phase: Ints, peak_s: float) -> bool:
     unloaded_s = max(float(np.median(lead_s)), float(queued_s[build[:3]].min()))
     jitter_s = float(np.median(np.abs(np.diff(lead_s)))) if len(lead_s) > 1 else 0.0
     gap_s = float(np.median(np.diff(delivery.sent_s[build])))
-    return peak_s - unloaded_s > max(3 * jitter_s, 1.5 * gap_s, 100e-6)
+    return peak_s - unloaded_s > max(_OVER_JITTER * jitter_s, _OVER_GAP * gap_s, _LEAST_QUEUE_S)
 
 
 def _ceiling_s(delivery: Delivery) -> float | None:
@@ -132,11 +148,10 @@ def _ceiling_s(delivery: Delivery) -> float | None:
     lost = np.diff(delivery.index) - 1
     large = delivery.size_bytes[1:] > MIN_PACKET_BYTES  # a full queue may still have room for a tracer
     queued_s, lost = delivery.queued_s[1:][large], lost[large]
-    if delivery.arrivals.host_drops or lost.sum() < 3:
+    if delivery.arrivals.host_drops or lost.sum() < _FEWEST_LOST:
         return None
     rank = np.argsort(np.argsort(queued_s)) / len(queued_s)
-    # Ranks by chance have a mean of 0.5 and a deviation of 0.29.
-    if (lost @ rank / lost.sum() - 0.5) * np.sqrt(lost.sum()) < 2 * 0.29:
+    if (lost @ rank / lost.sum() - 0.5) * np.sqrt(lost.sum()) < _DEVIATIONS * _RANK_DEVIATION:
         return None
     return float(np.quantile(queued_s[lost > 0], 0.25))
 

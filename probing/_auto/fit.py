@@ -17,6 +17,16 @@ _PRIOR_SPREAD = 0.5
 _STRETCHES = 12
 #: What no amount of data removes: clock skew, link-layer framing, timers.
 _SYSTEMATIC = 0.004
+#: A capacity with a narrower interval than this is a better guide than the narrow link's.
+_KNOWN_CAPACITY = 0.3
+#: The variance that the delay gains in a second, per second observed: at first, and the least, for perfect clocks.
+_FIRST_NOISE, _LEAST_NOISE = 1e-4, 1e-7
+#: Builds disturb the other links, so they are left out of the noise if this many steps remain.
+_FEWEST_SETTLED = 6
+#: The tight link is at most this many times as fast as the narrow one, so that a flat drain gives a finite result.
+_MOST_FASTER = 50
+#: Each period's ends are known to about half a packet, and this part of a packet does not average out.
+_EDGE_ERROR, _EDGE_BIAS = 0.5, 0.1
 
 
 @dataclass(frozen=True)
@@ -28,9 +38,14 @@ class Fit:
     #: The same for the capacity, as a share of it.
     capacity_margin: float
     observed_s: float
+    periods: int
+
+    @property
+    def knows_capacity(self) -> bool:
+        return self.capacity_margin < _KNOWN_CAPACITY
 
 
-def fit_steps(rounds: Sequence[Steps], narrow_bps: float) -> Fit:
+def fit_steps(rounds: Sequence[Steps], narrow_bps: float, mtu_bytes: int) -> Fit:
     """Solve rise = bits / capacity - time × available / capacity, summed under load and summed in the drains.
 
     A regression on single steps would be misled by the other links, whose queues grow in a build and empty
@@ -60,32 +75,33 @@ def fit_steps(rounds: Sequence[Steps], narrow_bps: float) -> Fit:
         covariance = np.linalg.pinv(weighted @ design + prior, rcond=1e-15)
         return covariance @ (weighted @ sums_s + prior @ [1.0, 0.0]), covariance
 
-    noise, freedom = 1e-4 * observed_s, 1
-    settled = phase != Phase.BUILD if (phase != Phase.BUILD).sum() >= 6 else np.full(len(phase), True)
+    noise, freedom = _FIRST_NOISE * observed_s, 1
+    settled = phase != Phase.BUILD if (phase != Phase.BUILD).sum() >= _FEWEST_SETTLED else np.full(len(phase), True)
     for _ in range(2):
         (slowness, spare), _ = solve(noise)
         misfit_s = rise_s - slowness * work_s + spare * time_s
         noise, freedom = _noise(time_s[settled], misfit_s[settled])
-        noise += (8 * 1500 / narrow_bps) ** 2 / observed_s / 2  # a short look may just have missed a packet
+        noise += (8 * mtu_bytes / narrow_bps) ** 2 / observed_s / 2  # a short look may just have missed a packet
     (slowness, spare), covariance = solve(noise)
-    slowness = max(slowness, 0.02)
+    slowness = max(slowness, 1 / _MOST_FASTER)
 
     ratio = spare / slowness
     gradient = np.array([-ratio, 1.0]) / slowness
-    # Each period's ends are known to about half a packet, and a part of that error does not average out.
-    edges = (0.5 * math.sqrt(periods) + 0.1 * periods) * float(np.quantile(work_s, 0.9)) / observed_s
+    packet_s = float(np.quantile(work_s, 0.9))  # a large one, not a tracer
+    edges = (_EDGE_ERROR * math.sqrt(periods) + _EDGE_BIAS * periods) * packet_s / observed_s
     spread = math.sqrt(max(0.0, gradient @ covariance @ gradient) + edges**2 + (_SYSTEMATIC * ratio) ** 2)
     # Cross traffic comes in bursts, so it may have lost more than the probes did, or less.
     doubt = (
         float(doubt_s.sum()) + 0.5 * float(overflow_s.sum()) * max(0.0, 1 / slowness - ratio)
     ) / observed_s
-    quantile = _student_95(freedom)
+    quantile = student_95(freedom)
     return Fit(
         available_bps=max(0.0, float(ratio)) * narrow_bps,
         margin_bps=(quantile * spread + float(doubt)) * narrow_bps,
         capacity_bps=narrow_bps / float(slowness),
         capacity_margin=quantile * math.sqrt(max(0.0, covariance[0, 0])) / float(slowness),
         observed_s=observed_s,
+        periods=periods,
     )
 
 
@@ -95,9 +111,9 @@ def _noise(time_s: Floats, misfit_s: Floats) -> tuple[float, int]:
     stretch = np.minimum((np.cumsum(time_s) / total_s * _STRETCHES).astype(int), _STRETCHES - 1)
     sums_s = np.bincount(stretch, misfit_s - misfit_s.sum() / total_s * time_s)
     count = max(2, len(np.unique(stretch)))
-    return max(float(sums_s @ sums_s) / total_s * count / (count - 1), 1e-7 * total_s), count - 1
+    return max(float(sums_s @ sums_s) / total_s * count / (count - 1), _LEAST_NOISE * total_s), count - 1
 
 
-def _student_95(freedom: int) -> float:
+def student_95(freedom: float) -> float:
     """Student's t at 95%, by the first terms of its Cornish-Fisher series."""
     return 1.645 + 1.524 / freedom + 1.42 / freedom**2 + 1.7 / freedom**3

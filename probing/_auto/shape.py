@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from probing._gaps import two_sizes
+from probing._gaps import MEAN_OF_TWO_SIZES, two_sizes
 from probing._network import MIN_PACKET_BYTES, Floats, Ints, Train
 
 #: The queue is built at this multiple of the guess, so a guess that is 40% too low still builds one.
@@ -16,6 +16,13 @@ _CREDIT_FACTOR = 10.0
 _TRACERS_PER_DRAIN = 16
 #: The pause between cycles, in such times. It leaves no queue behind if the guess is 15% too high.
 _PAUSE = 1.6
+#: Tracers before the load: enough for a median, and for `full.coherence`.
+LEAD_TRACERS = 10
+#: Tracers take this part of the path at most, or the queue would not drain.
+_TRACER_SHARE = 0.2
+#: Where a rate limit keeps a build near the guess, it is planned as if this part of it were queued.
+_LEAST_GAIN = 0.2
+_GOLDEN = 0.618034
 
 
 class Phase(enum.IntEnum):
@@ -41,25 +48,31 @@ class Shape:
     lead_s: float
     #: The last pause, as `_PAUSE`.
     tail: float
+    #: More time between cycles.
+    rest_s: float = 0.0
+    build_factor: float = BUILD_FACTOR
+
+
+def least_tracer_gap_s(rate_bps: float) -> float:
+    return 8 * MIN_PACKET_BYTES / (_TRACER_SHARE * rate_bps)
 
 
 def uneven_gaps(count: int) -> Floats:
     """Gaps of 1 on average. Steps of the golden ratio keep them out of step with anything periodic."""
-    return 0.5 + np.arange(count, dtype=np.float64) * 0.618034 % 1
+    return 0.5 + np.arange(count, dtype=np.float64) * _GOLDEN % 1
 
 
 def build_train(source: str, target: str, shape: Shape) -> tuple[Train, Ints]:
     """The train, and the `Phase` of each packet."""
     guess_bps, packet = shape.guess_bps, shape.packet_bytes
     drain_s = 8 * shape.queue_bytes / guess_bps
-    # Tracers take a fifth of the path at most, or the queue would not drain.
-    tracer_gap_s = max(drain_s / _TRACERS_PER_DRAIN, 5 * 8 * MIN_PACKET_BYTES / guess_bps)
-    build_bps = min(BUILD_FACTOR * guess_bps, shape.peak_bps)
+    tracer_gap_s = max(drain_s / _TRACERS_PER_DRAIN, least_tracer_gap_s(guess_bps))
+    build_bps = min(shape.build_factor * guess_bps, shape.peak_bps)
     credit_bps = min(_CREDIT_FACTOR * guess_bps, shape.peak_bps)
     runs: list[tuple[Floats, Ints, Phase]] = []
 
     def load(total_bytes: float, rate_bps: float, phase: Phase) -> None:
-        count = max(0, round(total_bytes / packet / (0.9 if phase == Phase.HOLD else 1)))
+        count = max(0, round(total_bytes / packet / (MEAN_OF_TWO_SIZES if phase == Phase.HOLD else 1)))
         size_bytes = two_sizes(count, packet) if phase == Phase.HOLD else np.full(count, packet)
         # Even gaps, so that only a link can make them proportional to the sizes.
         runs.append((np.full(count, 8 * size_bytes.sum() / max(count, 1) / rate_bps), size_bytes, phase))
@@ -69,7 +82,7 @@ def build_train(source: str, target: str, shape: Shape) -> tuple[Train, Ints]:
 
     def to_gain(ahead_bytes: float, rate_bps: float) -> float:
         """The bytes to send at this rate so as to get so far ahead of the path."""
-        return ahead_bytes / max(1 - guess_bps / rate_bps, 0.2)
+        return ahead_bytes / max(1 - guess_bps / rate_bps, _LEAST_GAIN)
 
     uneven = uneven_gaps(shape.lead_tracers)
     uneven[-1] = 0  # the last tracer marks the delay at the start of the load
@@ -80,14 +93,14 @@ def build_train(source: str, target: str, shape: Shape) -> tuple[Train, Ints]:
         load(to_gain(credit_bytes, credit_bps), credit_bps, Phase.BUILD)
         load(build_bytes, build_bps, Phase.BUILD)
         load(shape.cycle_bytes - build_bytes, guess_bps, Phase.HOLD)
-        pause = _PAUSE if cycle < shape.cycles - 1 else shape.tail
+        pause = _PAUSE + shape.rest_s / drain_s if cycle < shape.cycles - 1 else shape.tail
         gaps_s = [tracer_gap_s] * 2
         passed_s = 2 * tracer_gap_s
         while passed_s < pause * drain_s:  # a drain that is slower than expected needs fewer tracers
             gaps_s.append(tracer_gap_s * max(1.0, passed_s / (2 * drain_s)))
             passed_s += gaps_s[-1]
         trace(np.append(gaps_s, 0), Phase.DRAIN)
-        credit_bytes = min(shape.bucket_bytes, (_PAUSE - 1) * shape.queue_bytes)
+        credit_bytes = min(shape.bucket_bytes, (pause - 1) * shape.queue_bytes)
 
     size_bytes = np.concatenate([sizes for _, sizes, _ in runs]).astype(np.int64)
     phases = np.concatenate([np.full(len(sizes), phase, dtype=np.int64) for _, sizes, phase in runs])
