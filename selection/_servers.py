@@ -65,7 +65,9 @@ def pick_servers(
     if among is None:
         among = [source for source, target in topology.flows if target == client]
         among.sort(key=lambda name: getattr(topology.path(name, client), "rtt_s", None) or math.inf)
-    limits = topology._limits([(name, client) for name in among], by)
+    # A link that such a path crosses is one more bound on it, and no rate.
+    bounded = {path.flow for path in topology.paths if path.available_high_bps and path.rate_bps() is None}
+    limits = topology._limits([(name, client) for name in among if (name, client) not in bounded], by)
     if not limits.flows:
         return ServerChoice([], 0.0, {}, False, f"No rate to {printable(client)} is known for any server.")
 
