@@ -24,7 +24,9 @@ def _with_cross(link: Link, **changes: object) -> Link:
 
 KINDS: dict[str, Callable[[Link, random.Random], Link]] = {
     "Poisson traffic": lambda link, rng: link,
-    "Poisson traffic of 200 to 600 bytes": lambda link, rng: _with_cross(link, size_bytes=rng.randint(200, 600)),
+    "Poisson traffic of 200 to 600 bytes": lambda link, rng: _with_cross(
+        link, size_bytes=rng.randint(200, 600)
+    ),
     "Pareto on/off traffic": lambda link, rng: _with_cross(link, pattern="pareto"),
     "A queue of 5 to 20 ms": lambda link, rng: replace(
         link, queue_bytes=max(15_000, round(_spread(rng, 0.005, 0.02) * link.capacity_bps / 8))

@@ -57,7 +57,9 @@ class Round:
     idle_s: float
 
 
-def read_round(delivery: Delivery, phases: Ints, skip: int, known_ceiling_s: float | None, clumped: bool) -> Round:
+def read_round(
+    delivery: Delivery, phases: Ints, skip: int, known_ceiling_s: float | None, clumped: bool
+) -> Round:
     """The first `skip` packets to arrive are left out of the busy periods."""
     phase, queued_s, sent_s = phases[delivery.index], delivery.queued_s, delivery.sent_s
     loaded = (phase == Phase.BUILD) | (phase == Phase.HOLD)
@@ -71,7 +73,9 @@ def read_round(delivery: Delivery, phases: Ints, skip: int, known_ceiling_s: flo
         return Round(None, passed_bps, ceiling_s, int(delivery.size_bytes.sum()), float(sent_s[-1]))
 
     time_s = np.diff(sent_s)
-    used, rise_s = _busy_steps(queued_s, time_s, phase, (_CLUMPED_FLOOR if clumped else _FLOOR) * peak_s, clumped)
+    used, rise_s = _busy_steps(
+        queued_s, time_s, phase, (_CLUMPED_FLOOR if clumped else _FLOOR) * peak_s, clumped
+    )
     used[:skip] = False
     first_busy = int(np.argmax(used))
     used &= delivery.sound

@@ -100,7 +100,10 @@ class Findings:
             self.samples += sample_cycles(smooth, phases, began_s, self.tight_bps, self.clump_s)
             self.moving = find_moving_rate(self.samples)
         if self.moving:
-            self.guess_bps, self.bucket_bytes = self.moving.mean_bps, 0  # it was a rise that passed for tokens
+            self.guess_bps, self.bucket_bytes = (
+                self.moving.mean_bps,
+                0,
+            )  # it was a rise that passed for tokens
         elif self.clump_s and self.samples and self.samples[-1].at_least:
             self.guess_bps = max(self.guess_bps, self.samples[-1].rate_bps)
 
@@ -131,7 +134,9 @@ class Findings:
             self.bucket_bytes = min(2 * (self.bucket_bytes + shape.queue_bytes), LARGEST_BUCKET_BYTES)
 
     def _refit(self, shape: Shape, latest: Round) -> None:
-        fit = self.fit = fit_steps([each.steps for each in self.rounds if each.steps], self.narrow_bps, self.mtu_bytes)
+        fit = self.fit = fit_steps(
+            [each.steps for each in self.rounds if each.steps], self.narrow_bps, self.mtu_bytes
+        )
         # A guess that is too high only lengthens the queue. One that is too low wastes the round.
         # In a short queue, it is the other way round.
         lean_bps = fit.margin_bps / 2 + (_CLUMPED_LEAN * fit.available_bps if self.clump_s else 0.0)

@@ -76,12 +76,16 @@ def fit_steps(rounds: Sequence[Steps], narrow_bps: float, mtu_bytes: int) -> Fit
         return covariance @ (weighted @ sums_s + prior @ [1.0, 0.0]), covariance
 
     noise, freedom = _FIRST_NOISE * observed_s, 1
-    settled = phase != Phase.BUILD if (phase != Phase.BUILD).sum() >= _FEWEST_SETTLED else np.full(len(phase), True)
+    settled = (
+        phase != Phase.BUILD if (phase != Phase.BUILD).sum() >= _FEWEST_SETTLED else np.full(len(phase), True)
+    )
     for _ in range(2):
         (slowness, spare), _ = solve(noise)
         misfit_s = rise_s - slowness * work_s + spare * time_s
         noise, freedom = _noise(time_s[settled], misfit_s[settled])
-        noise += (8 * mtu_bytes / narrow_bps) ** 2 / observed_s / 2  # a short look may just have missed a packet
+        noise += (
+            (8 * mtu_bytes / narrow_bps) ** 2 / observed_s / 2
+        )  # a short look may just have missed a packet
     (slowness, spare), covariance = solve(noise)
     slowness = max(slowness, 1 / _MOST_FASTER)
 

@@ -140,7 +140,9 @@ def _moves(samples: Sequence[Sample]) -> bool:
     changes = [change for sample in samples for change in sample.changes]
     if len(samples) < 2 or len(changes) < _PART_STEPS:
         return False
-    rates_bps, busy_s, edges_bps = np.array([(each.rate_bps, each.busy_s, each.edges_bps) for each in samples]).T
+    rates_bps, busy_s, edges_bps = np.array(
+        [(each.rate_bps, each.busy_s, each.edges_bps) for each in samples]
+    ).T
     # The median passes over the parts between which the rate itself moved.
     precisions = 1 / ((np.median(changes) / _MEDIAN_DISTANCE) ** 2 / busy_s + edges_bps**2)
     mean_bps = np.average(rates_bps, weights=precisions)

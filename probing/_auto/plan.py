@@ -1,6 +1,5 @@
 """The next round: as large as its turn allows, and sure to fit in what is left of the budget."""
 
-import math
 from dataclasses import replace
 
 import trio
@@ -61,7 +60,9 @@ SPREAD = 0.7
 _MOVING_BUILD, _MOVING_PERIOD = 4.0, 4.0
 
 
-async def plan_round(found: Findings, meter: Meter, source: str, target: str) -> tuple[Shape, Train, Ints] | None:
+async def plan_round(
+    found: Findings, meter: Meter, source: str, target: str
+) -> tuple[Shape, Train, Ints] | None:
     """The round's shape, its train and each packet's phase. None if no useful round fits."""
     spare_s = meter.spare_s - 2 * meter.thinking_s - _RESERVE * meter.budget.time_s
     spare_s *= 1 - meter.stalls.share(source)  # a sender delays the rest of a train after each stall
@@ -143,7 +144,9 @@ def _shape(found: Findings, meter: Meter, load_bytes: float, spare_s: float, len
         tail=max(tail, _SHORTEST_TAIL),
         rest_s=rest_s,
     )
-    return replace(shape, build_factor=_MOVING_BUILD, peak_bps=meter.budget.rate_bps) if found.moving else shape
+    return (
+        replace(shape, build_factor=_MOVING_BUILD, peak_bps=meter.budget.rate_bps) if found.moving else shape
+    )
 
 
 def _worst_s(found: Findings, train: Train) -> float:

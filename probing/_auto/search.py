@@ -62,7 +62,9 @@ class Search:
         if found.moving or found.only_seems_idle:
             return False
         if fit is None:
-            return len(found.rounds) >= (_MAX_UNQUEUED_IF_BOUND if found.capacity.lower_bound else _MAX_UNQUEUED)
+            return len(found.rounds) >= (
+                _MAX_UNQUEUED_IF_BOUND if found.capacity.lower_bound else _MAX_UNQUEUED
+            )
         time_s = min(budget.time_s, DEFAULT.time_s)
         if fit.observed_s < _LEAST_OBSERVED * time_s:
             return False
@@ -86,7 +88,10 @@ class Search:
         ends_s = [delivery.arrived_s[:LEAD_TRACERS]]
         if found.rounds[-1].idle_s > 0:  # or our own queue kept the link busy to the end
             ends_s.append(delivery.arrived_s[-LEAD_TRACERS:])
-        if max(full.coherence(end_s, found.narrow_bps, found.mtu_bytes) for end_s in ends_s) < full.SUSPICIOUS:
+        if (
+            max(full.coherence(end_s, found.narrow_bps, found.mtu_bytes) for end_s in ends_s)
+            < full.SUSPICIOUS
+        ):
             return
         self.looks += 1
         path = self.meter, self.source, self.target, found.narrow_bps, found.mtu_bytes
@@ -96,4 +101,6 @@ class Search:
             self.looks = _MAX_LOOKS
             yields = await full.makes_way(*path)
             # In place of that test, a second look: other traffic seldom keeps a link busy through both.
-            found.kept_full = await full.never_idle(*path, found.fit) is not False if yields is None else yields
+            found.kept_full = (
+                await full.never_idle(*path, found.fit) is not False if yields is None else yields
+            )

@@ -91,7 +91,9 @@ def _kept_full(found: Findings) -> PathEstimate:
 
 def _moving(found: Findings, rate: MovingRate) -> PathEstimate:
     # Traffic that comes and goes leaves the capacity where it is, above every sample.
-    fixed = found.capacity.sharp and lowest_mode(found.deliveries, _BELOW * rate.most_bps, _ABOVE * found.narrow_bps)
+    fixed = found.capacity.sharp and lowest_mode(
+        found.deliveries, _BELOW * rate.most_bps, _ABOVE * found.narrow_bps
+    )
     capacity_bps = found.narrow_bps if fixed else rate.mean_bps
     return PathEstimate(
         method="auto",
@@ -113,15 +115,22 @@ def _from_fit(found: Findings, fit: Fit, paused: float) -> PathEstimate:
     available_bps = min(fit.available_bps, narrow_bps)
     # Where other links queue the probes too, the moment at which a bucket ran out is blurred, and some of
     # its tokens pass for bandwidth. An idle path shows no scatter, and has no such doubt.
-    if found.bucket_bytes > _LARGE_BUCKET_PACKETS * found.mtu_bytes and margin_bps > _IDLE_MARGIN * available_bps:
+    if (
+        found.bucket_bytes > _LARGE_BUCKET_PACKETS * found.mtu_bytes
+        and margin_bps > _IDLE_MARGIN * available_bps
+    ):
         margin_bps += min(8 * found.bucket_bytes / fit.observed_s, 2 * margin_bps)
     margin_bps += _stall_doubt_bps(found, fit, paused)
-    margin_bps = math.hypot(margin_bps, _CLUMP_DOUBT * found.clump_s * fit.periods / fit.observed_s * fit.capacity_bps)
+    margin_bps = math.hypot(
+        margin_bps, _CLUMP_DOUBT * found.clump_s * fit.periods / fit.observed_s * fit.capacity_bps
+    )
     estimate = PathEstimate(
         method="auto",
         available_bps=available_bps,
         available_low_bps=max(0.0, available_bps - margin_bps),
-        available_high_bps=min(available_bps + margin_bps, (1 + _SHARP_ERROR) * narrow_bps + (0 if sharp else margin_bps)),
+        available_high_bps=min(
+            available_bps + margin_bps, (1 + _SHARP_ERROR) * narrow_bps + (0 if sharp else margin_bps)
+        ),
         capacity_bps=narrow_bps,
         tight_capacity_bps=max(fit.capacity_bps, narrow_bps),
     )
@@ -158,7 +167,9 @@ def _narrow_link(found: Findings, fit: Fit) -> tuple[float, bool]:
     if mode_bps or capacity.sharp:
         rate_bps = mode_bps or found.narrow_bps
         # A mode far above the tight link's capacity was made by a later link.
-        if rate_bps < fit.capacity_bps * (_ABOVE + _CAPACITY_MARGINS * fit.capacity_margin) or _is_fair(fit, rate_bps):
+        if rate_bps < fit.capacity_bps * (_ABOVE + _CAPACITY_MARGINS * fit.capacity_margin) or _is_fair(
+            fit, rate_bps
+        ):
             return rate_bps, True
     if fit.knows_capacity:
         return max(fit.capacity_bps, fit.available_bps), False
@@ -168,7 +179,9 @@ def _narrow_link(found: Findings, fit: Fit) -> tuple[float, bool]:
 def _is_fair(fit: Fit, narrow_bps: float) -> bool:
     """In a queue of its own, a flow waits as if it were alone on a link with the rate that it is given."""
     # With under half of the link, two probes would never leave it side by side to show its rate.
-    alone = fit.capacity_bps < _FAIR_ALONE * fit.available_bps and fit.available_bps > _UNDER_HALF * narrow_bps
+    alone = (
+        fit.capacity_bps < _FAIR_ALONE * fit.available_bps and fit.available_bps > _UNDER_HALF * narrow_bps
+    )
     return alone and fit.capacity_bps * (1 + fit.capacity_margin) < _FAIR_BELOW * narrow_bps
 
 
