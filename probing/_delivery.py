@@ -47,7 +47,7 @@ class Delivery:
         return float(np.median(gap_s[large & ~joined]))
 
     def without_clumps(self) -> "Delivery":
-        """Cable slots, Wi-Fi frames and interrupts hold packets back, so only a clump's last has about its true time."""
+        """Cable slots, Wi-Fi frames and interrupts hold packets back, so only a clump's last has its true time."""
         if not self.clump_s:
             return self
         last = np.append(np.diff(self.arrived_s) >= self._joined_s(), True)

@@ -195,8 +195,10 @@ class _Survey:
         targets = [target for _, target in await prober.connect(self._flows)]
         budget = None if prober.meter.budget == UNLIMITED else prober.meter.budget
         tree = await cartouche_tree(prober.network, self._hub, targets, budget=budget)
-        for record in (*tree.paths, *tree.links):
-            model.put(replace(record, measured_at=time.time()))
+        for path in tree.paths:
+            model.put(replace(path, measured_at=time.time()))
+        for link in tree.links:
+            model.put(replace(link, measured_at=time.time()))
         prober.failures |= {(self._hub, peer): error for peer, error in tree.failures.items()}
         self._drop_failed()
         self._topology.warnings = tree.warnings

@@ -66,13 +66,11 @@ def test_a_lower_floor_is_used_by_its_public_names_or_its_internal_module(floor)
 
 
 @pytest.mark.parametrize("package", ["demos", "benchmarks"])
-@pytest.mark.xfail(reason="some still do")
 def test_examples_and_benchmarks_import_nothing_private(package):
     ours = {(user, used) for user, used in imports(package) if top(used) in FLOORS}
     assert {(user, used) for user, used in ours if used.startswith("_") or "._" in used} == set()
 
 
-@pytest.mark.xfail(reason="some remain")
 def test_there_is_no_import_circle():
     graph = nx.DiGraph(edge for floor in FLOORS for edge in imports(floor))
     assert [group for group in nx.strongly_connected_components(graph) if len(group) > 1] == []

@@ -100,10 +100,8 @@ class Findings:
             self.samples += sample_cycles(smooth, phases, began_s, self.tight_bps, self.clump_s)
             self.moving = find_moving_rate(self.samples)
         if self.moving:
-            self.guess_bps, self.bucket_bytes = (
-                self.moving.mean_bps,
-                0,
-            )  # it was a rise that passed for tokens
+            self.guess_bps = self.moving.mean_bps
+            self.bucket_bytes = 0  # it was a rise that passed for tokens
         elif self.clump_s and self.samples and self.samples[-1].at_least:
             self.guess_bps = max(self.guess_bps, self.samples[-1].rate_bps)
 

@@ -5,6 +5,7 @@ low. And its interval takes each stretch to be independent of the last. So each 
 the rate, which stands for the time around it, and the interval allows for how long the rate stays where it is.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -72,7 +73,7 @@ def sample_cycles(
     phase, queued_s, sound = phases[delivery.index], delivery.queued_s, delivery.sound
     bits, sent_s, arrived_s = 8.0 * delivery.size_bytes, delivery.sent_s, delivery.arrived_s
     samples = []
-    for start, end in zip(edges[:-1], edges[1:], strict=True):
+    for start, end in itertools.pairwise(edges):
         build = start + np.flatnonzero(phase[start:end] == Phase.BUILD)
         if start == 0 or len(build) < _PART_STEPS or not sound[start : build[-1]].all():
             continue

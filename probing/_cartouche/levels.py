@@ -59,10 +59,11 @@ class _Rows:
     def excess_s(self, row: int, level: Level) -> Floats:
         """How much longer than the level it waited, beyond what its own links and the floor explain."""
         longer_s = self.waited_s[row] - level.waited_s - self._own_s[row]
-        return np.minimum(longer_s, self._waits.waited_s[row] - np.nan_to_num(self._waits.floor_s[row]))
+        above_floor_s = self._waits.waited_s[row] - np.nan_to_num(self._waits.floor_s[row])
+        return np.asarray(np.minimum(longer_s, above_floor_s))
 
     def margin_s(self, row: int, level: Level) -> Floats:
-        return np.maximum(_LEAST_S, _LEAST_PART * (level.waited_s + self._waits.sent_s[row]))
+        return np.asarray(np.maximum(_LEAST_S, _LEAST_PART * (level.waited_s + self._waits.sent_s[row])))
 
     def is_beyond(self, row: int, level: Level) -> tuple[bool, bool]:
         """The answer, and whether it is sure."""

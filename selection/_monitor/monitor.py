@@ -64,10 +64,10 @@ class Monitor:
         clock: Clock,
         peers: Iterable[str],
         k: int | None,
-        direction: str,
         budget_bps: float | None,
         seed: int | None,
-        check_peers: Callable[[Iterable[str]], list[str]],
+        direction: str = "down",
+        check_peers: Callable[[Iterable[str]], list[str]] = check_names,
     ) -> None:
         check_count("k", k)
         flows_of([], direction)
@@ -208,7 +208,7 @@ async def run_monitor(
     check_peers: Callable[[Iterable[str]], list[str]] = check_names,
 ) -> AsyncIterator[Monitor]:
     """Survey `peers`, choose among them, and keep both fresh for the length of the block."""
-    monitor = Monitor(visit, clock or _RealClock(), peers, k, direction, budget_bps, seed, check_peers)
+    monitor = Monitor(visit, clock or _RealClock(), peers, k, budget_bps, seed, direction, check_peers)
     try:
         await monitor._begin(known)
         async with open_nursery() as nursery:
