@@ -8,6 +8,8 @@ import os
 import weakref
 from typing import Protocol
 
+from _tightlink.system import after_fork
+
 
 class _Socket(Protocol):
     def detach(self) -> int: ...
@@ -27,4 +29,4 @@ def _close_all() -> None:
             os.close(descriptor)
 
 
-os.register_at_fork(after_in_child=_close_all)
+after_fork(_close_all)

@@ -20,8 +20,8 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
 
-def verdict(met: bool) -> str:
-    return "met" if met else "**missed**"
+def mbps(rate_bps: float | None, *, at_least: bool = False) -> str:
+    return "unknown" if rate_bps is None else f"{'at least ' * at_least}{rate_bps / 1e6:,.1f} Mb/s"
 
 
 def main(

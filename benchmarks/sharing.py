@@ -51,13 +51,7 @@ def trees(args: argparse.Namespace) -> str:
         for direction, run in survey_both_ways(scenario, seed).items():
             for name in (direction, "both"):
                 scores[name].add(run.topology, true_topology(scenario, direction))
-    both = scores["both"]
-    error = statistics.median(both.capacity_errors)
-    return (
-        report.table(["Direction", *HEADER], ([name, *score.cells()] for name, score in scores.items()))
-        + f"\n\nPrecision and recall at least 95%: {report.verdict(min(both.precision, both.recall) >= 0.95)}. "
-        + f"Median capacity error at most 5%: {report.verdict(error <= 0.05)}."
-    )
+    return report.table(["Direction", *HEADER], ([name, *score.cells()] for name, score in scores.items()))
 
 
 def cost(args: argparse.Namespace) -> str:
@@ -76,24 +70,13 @@ def cost(args: argparse.Namespace) -> str:
                     run_topology(bed, hub, peers[index : index + 2], DIRECTIONS[(seed + index // 2) % 2])
                 )
 
-    def row(name: str, values: list[float], most: float) -> list[str]:
-        within = sum(value <= most for value in values)
-        cells = [
-            f"{statistics.median(values):.2f}",
-            f"{max(values):.2f}",
-            f"{most:g}",
-            f"{within} of {len(values)}",
-        ]
-        return [name, *cells, report.verdict(within == len(values))]
-
-    return report.table(
-        ["", "Median", "Worst", "Target", "Runs within it", ""],
-        [
-            row("12 peers, whole command (s)", [run.command_s for run in dozens], 15),
-            row("12 peers, MB a peer", [run.topology.probe_bytes / 12e6 for run in dozens], 2),
-            row("One pair, connecting and probing (s)", [run.topology.elapsed_s for run in pairs], 1),
-        ],
-    )
+    figures = {
+        "12 peers, whole command (s)": [run.command_s for run in dozens],
+        "12 peers, MB a peer": [run.topology.probe_bytes / 12e6 for run in dozens],
+        "One pair, connecting and probing (s)": [run.topology.elapsed_s for run in pairs],
+    }
+    rows = [[name, f"{statistics.median(each):.2f}", f"{max(each):.2f}"] for name, each in figures.items()]
+    return report.table(["", "Median", "Worst"], rows)
 
 
 def main() -> None:

@@ -4,7 +4,6 @@ With a new one each time, every start would leave a dead provider record behind,
 address, which ends in its identity, would change.
 """
 
-import fcntl
 import hashlib
 import itertools
 import os
@@ -16,6 +15,7 @@ from pathlib import Path
 from _tightlink.errors import FileError, UsageError
 from _tightlink.files import StrPath
 from _tightlink.log import log
+from _tightlink.system import try_lock
 from overlay._wire.keys import generate_key, read_key
 
 
@@ -44,8 +44,4 @@ def _hold(path: Path, stack: ExitStack) -> bytes | None:
     if not path.exists():
         generate_key(path)
     secret = read_key(path)
-    try:
-        fcntl.flock(stack.enter_context(path.open("rb")), fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return None
-    return secret
+    return secret if try_lock(stack.enter_context(path.open("rb")).fileno()) else None

@@ -9,17 +9,19 @@ Invariants:
 
 import contextlib
 import errno
-import fcntl
 import hashlib
 import json
 import os
+import shutil
 import stat
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import trio
 
+from _tightlink import system
 from _tightlink.errors import FileError
 from _tightlink.files import StrPath, read_bytes, write_atomically
 from _tightlink.text import printable
@@ -30,6 +32,9 @@ VERSION = 1
 RESERVED_PREFIX = ".tightlink"
 NAME_BYTES = 255  # NAME_MAX
 _RECORD_LIMIT_BYTES = 16_000_000  # over half a million spans
+#: A visit to a thread takes longer than a write to the page cache: a quarter of a fast download's time. So after
+#: this many writes in a row that were this quick, they are made on the event loop, until one is not.
+_TRUSTED_WRITES, _QUICK_WRITE_S = 16, 0.004
 
 
 class Busy(FileError):
@@ -46,7 +51,9 @@ def explained(action: str) -> Iterator[None]:
 
 
 def open_regular(path: StrPath, flags: int, mode: int = 0o666) -> int:
-    descriptor = os.open(path, flags | os.O_NONBLOCK, mode)  # opening a FIFO would wait for ever
+    descriptor = os.open(
+        path, flags | system.BINARY | system.NO_WAIT, mode
+    )  # opening a FIFO would wait for ever
     if not stat.S_ISREG(os.fstat(descriptor).st_mode):
         os.close(descriptor)
         raise OSError(errno.EINVAL, "it is not a regular file")
@@ -78,6 +85,7 @@ class PartialFile:
             suffixes = (".part", ".json")
         self.data_path, self._record_path = (target.parent / (name + suffix) for suffix in suffixes)
         self.published = False
+        self._quick_writes = 0
         self._saved = b""
         self._saving = trio.Lock()
 
@@ -90,7 +98,7 @@ class PartialFile:
             with contextlib.suppress(FileNotFoundError):
                 if self.data_path.lstat().st_nlink > 1:  # killed inside `publish`: it is the target too
                     self.data_path.unlink()
-            descriptor = open_regular(self.data_path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, self.mode)
+            descriptor = open_regular(self.data_path, os.O_RDWR | os.O_CREAT | system.NO_FOLLOW, self.mode)
             undo.callback(os.close, descriptor)
             if not _lock(descriptor, self.data_path):
                 raise Busy(f"another transfer is writing {printable(self._label)}")
@@ -127,10 +135,10 @@ class PartialFile:
     def check_room(self, size_bytes: int) -> None:
         """Raise unless a file of this size will fit, in place of what is here."""
         with self._writing():
-            disk, used = os.fstatvfs(self.descriptor), os.fstat(self.descriptor)
-        needed, free = size_bytes - min(used.st_size, 512 * used.st_blocks), disk.f_bavail * disk.f_frsize
-        if disk.f_blocks and needed > free:  # some network file systems say that they have no blocks
-            raise FileError(f"the disk is full: {needed:,} bytes are needed and {free:,} are free")
+            disk, used = shutil.disk_usage(self.data_path.parent), os.fstat(self.descriptor)
+        needed = size_bytes - system.data_bytes(used)
+        if disk.total and needed > disk.free:  # some network file systems say that they have no blocks
+            raise FileError(f"the disk is full: {needed:,} bytes are needed and {disk.free:,} are free")
 
     async def truncate(self, length: int, *, spans: bool = True) -> None:
         """Drop everything from `length` on, or add a hole up to there."""
@@ -140,19 +148,24 @@ class PartialFile:
             await trio.to_thread.run_sync(os.ftruncate, self.descriptor, length)
 
     async def write(self, offset: int, data: bytes | memoryview) -> None:
-        def write_all() -> None:
-            written = 0
-            while written < len(data):
-                written += os.pwrite(self.descriptor, memoryview(data)[written:], offset + written)
+        def timed_write() -> None:
+            started_s = time.perf_counter()
+            system.write_at(self.descriptor, data, offset)
+            quick = time.perf_counter() - started_s < _QUICK_WRITE_S
+            self._quick_writes = self._quick_writes + 1 if quick else 0
 
         with self._writing():
-            await trio.to_thread.run_sync(write_all)
+            if self._quick_writes < _TRUSTED_WRITES:
+                await trio.to_thread.run_sync(timed_write)
+            else:
+                await trio.lowlevel.checkpoint_if_cancelled()
+                timed_write()
         self.done.add(offset, offset + len(data))
 
     def read(self, offset: int, size: int) -> bytes:
         """Blocks, so call it in a thread."""
         with explained(f"read {self._label}"):
-            data = os.pread(self.descriptor, size, offset)
+            data = system.read_at(self.descriptor, size, offset)
         if len(data) < size:
             raise FileError(f"another program cut {printable(self.data_path.name)} short")
         return data
@@ -180,6 +193,8 @@ class PartialFile:
         """Give the finished file its name. Blocks."""
         with self._writing():
             os.fsync(self.descriptor)
+            if not system.OPEN_FILES_MOVE:
+                self.close(keep=True)
             if not self._overwrite:
                 with contextlib.suppress(OSError):  # FAT and some network file systems have no links
                     os.link(self.data_path, self.target)  # unlike rename, it fails if the name is taken
@@ -197,23 +212,21 @@ class PartialFile:
 
     def close(self, *, keep: bool) -> None:
         """Without `keep`, an unfinished file leaves nothing behind."""
-        if self.descriptor >= 0:
+        if self.descriptor < 0:
+            return
+        descriptor, self.descriptor = self.descriptor, -1
+        with contextlib.ExitStack() as stack:
+            stack.callback(os.close, descriptor)
+            if not system.OPEN_FILES_MOVE:
+                stack.close()
             if not (keep or self.published):
                 with contextlib.suppress(OSError):
                     self._record_path.unlink(missing_ok=True)
                     self.data_path.unlink()
-            os.close(self.descriptor)
-            self.descriptor = -1
 
 
 def _lock(descriptor: int, path: Path) -> bool:
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return False
-    except OSError:  # some network file systems have no locks, which is no reason to refuse them
-        pass
     try:  # the last holder may have renamed the file between our open and our lock
-        return os.path.samestat(os.fstat(descriptor), path.lstat())
+        return system.try_lock(descriptor) and os.path.samestat(os.fstat(descriptor), path.lstat())
     except FileNotFoundError:
         return False

@@ -21,7 +21,9 @@ parts = {
     "rough": kernel.rough,
     "tcp": kernel.tcp,
     "busy-thread": kernel.busy_thread,
+    "kernel-kinds": kernel.kinds,
+    "kinds": simulated.kinds,
     "hosts": simulated.hosts,
     "random-paths": simulated.random_paths,
 }
-report.main("bandwidth.md", parts, parser, timed=parts.keys() - {"hosts", "random-paths"})
+report.main("bandwidth.md", parts, parser, timed=parts.keys() - {"kinds", "hosts", "random-paths"})

@@ -10,12 +10,12 @@ import time
 from collections import defaultdict
 from collections.abc import Iterator
 
-from _tightlink.text import format_rate
 from benchmarks.bandwidth import rivals
-from benchmarks.bandwidth.score import SUMMARY, Run, coverage, errors, quantile, summary
-from benchmarks.report import table, verdict
+from benchmarks.bandwidth.kinds import KINDS, path_of_kind
+from benchmarks.bandwidth.score import SUMMARY, Run, errors, quantile, summary
+from benchmarks.report import mbps, table
 from overlay.testbed import CrossTraffic, Link, Scenario, Testbed, open_testbed, scenarios
-from probing._estimate import PathEstimate
+from probing import PathEstimate
 
 #: The command inside a program in which another thread never lets go of the interpreter.
 _BUSY_COMMAND = """
@@ -49,16 +49,6 @@ def _read(bed: Testbed, output: str) -> Run:
     return Run(bed.scenario.path_links("source", "target"), PathEstimate(**fields))
 
 
-def _targets(rows: list[tuple[str, str, bool]]) -> str:
-    return table(["Target", "Result", ""], [(name, result, verdict(met)) for name, result, met in rows])
-
-
-def _cost(runs: list[Run], time_s: float, size_bytes: float) -> tuple[str, bool]:
-    longest_s = max(run.estimate.elapsed_s for run in runs)
-    most_bytes = max(run.estimate.probe_bytes for run in runs)
-    return f"{longest_s:.2f} s, {most_bytes / 1e6:.2f} MB", longest_s <= time_s and most_bytes <= size_bytes
-
-
 def table_one(args: argparse.Namespace) -> str:
     runs: dict[str, list[Run]] = defaultdict(list)
     for case in args.cases:
@@ -73,29 +63,28 @@ def table_one(args: argparse.Namespace) -> str:
             if args.pathload:
                 runs["pathload"].append(Run(links, rivals.pathload(bed, args.pathload)))
 
-    default, quick = runs["default"], runs["`--quick`"]
-    tight, tight_20 = (quantile(run.tight_error for run in runs[name]) for name in ("default", "20 MB"))
-    needed, width = errors(default, 0.9), quantile(run.half_width for run in default)
-    answers = sum(run.answered for run in quick)
-    targets = [
-        ("Default: median error ≤ 4%", f"{errors(default):.1%}", errors(default) <= 0.04),
-        ("Default: 90th percentile ≤ 10%", f"{needed:.1%}", needed <= 0.1),
-        ("Default: every run ≤ 3 s and ≤ 5 MB", *_cost(default, 3, 5e6)),
-        ("Tight-link capacity: median error ≤ 15%", f"{tight:.1%}", tight <= 0.15),
-        ("The same with 20 MB: ≤ 7%", f"{tight_20:.1%}", tight_20 <= 0.07),
-        ("Quick: every run ≤ 1 s and ≤ 0.6 MB", *_cost(quick, 1, 6e5)),
-        ("Quick: always an answer", f"{answers} of {len(quick)}", answers == len(quick)),
-        ("Default: the interval holds the truth in ≥ 85%", f"{coverage(default):.0%}", coverage(default) >= 0.85),
-        ("Quick: the same", f"{coverage(quick):.0%}", coverage(quick) >= 0.85),
-        ("Default: half the interval ≤ 1.5 × the 90th percentile", f"{width / needed:.2f} ×", width <= 1.5 * needed),
-    ]  # fmt: skip
-    if args.yaz:
-        rival = errors(run for run in runs["yaz"] if run.answered)
-        targets.append(
-            ("Quick: median error ≤ yaz's", f"{errors(quick):.1%} to {rival:.1%}", errors(quick) <= rival)
-        )
-    results = table(["Tool", *SUMMARY], [[name, *summary(each)] for name, each in runs.items()])
-    return f"{results}\n\n{_targets(targets)}"
+    rows = [
+        [
+            name,
+            *summary(each),
+            f"{max(run.estimate.elapsed_s for run in each):.2f} s, "
+            f"{max(run.estimate.probe_bytes for run in each) / 1e6:.2f} MB",
+            f"{quantile(run.tight_error for run in each):.1%}" * (name not in ("yaz", "pathload")),
+        ]
+        for name, each in runs.items()
+    ]
+    return table(["Tool", *SUMMARY, "Dearest run", "Tight link's capacity, median error"], rows)
+
+
+def kinds(args: argparse.Namespace) -> str:
+    rows = []
+    for kind in KINDS:
+        runs = []
+        for seed in range(max(1, args.runs * 3 // 5)):
+            with _serving(scenarios.chain([None, *path_of_kind(kind, seed, 50e6), None])) as bed:
+                runs.append(_measure(bed))
+        rows.append([kind, len(runs), f"{errors(runs):.1%}", sum(run.covered for run in runs)])
+    return table(["Link", "Runs", "Median error", "Intervals that hold"], rows)
 
 
 def capacity(args: argparse.Namespace) -> str:
@@ -109,14 +98,14 @@ def capacity(args: argparse.Namespace) -> str:
             runs = [_measure(bed) for _ in range(max(1, args.runs // 2))]
         worst = max(runs, key=lambda run: run.narrow_error)
         bucket = f"{link.bucket_bytes // 1024} KB" if link.bucket_bytes else "least"
-        read = format_rate(worst.estimate.capacity_bps, lower_bound=worst.estimate.lower_bound)
+        read = mbps(worst.estimate.capacity_bps, at_least=worst.estimate.lower_bound)
         error = worst.narrow_error
-        rows.append([format_rate(link.capacity_bps), bucket, read, f"{error:.1%}", verdict(error <= 0.05)])
+        rows.append([mbps(link.capacity_bps), bucket, read, f"{error:.1%}"])
     with _serving(scenarios.chain([None])) as bed:
         wire = _measure(bed).estimate
-    read = format_rate(wire.capacity_bps, lower_bound=wire.lower_bound)
-    rows.append(["unshaped: must say “at least”", "", read, "", verdict(wire.lower_bound)])
-    return table(["Idle link", "Bucket", "Worst reading", "Error", "≤ 5%"], rows)
+    read = mbps(wire.capacity_bps, at_least=wire.lower_bound)
+    rows.append(["unshaped", "", read, ""])
+    return table(["Idle link", "Bucket", "Worst reading", "Error"], rows)
 
 
 def rough(args: argparse.Namespace) -> str:
@@ -134,8 +123,8 @@ def rough(args: argparse.Namespace) -> str:
         with _serving(scenarios.chain([None, *links, None])) as bed:
             runs = [_measure(bed) for _ in range(max(1, args.runs * 3 // 5))]
         worst = errors(runs, 1.0)
-        rows.append([name, len(runs), f"{errors(runs):.1%}", f"{worst:.1%}", verdict(worst <= 0.15)])
-    return table(["Path", "Runs", "Median error", "Worst", "≤ 15%"], rows)
+        rows.append([name, len(runs), f"{errors(runs):.1%}", f"{worst:.1%}"])
+    return table(["Path", "Runs", "Median error", "Worst"], rows)
 
 
 def tcp(args: argparse.Namespace) -> str:
@@ -163,11 +152,9 @@ def tcp(args: argparse.Namespace) -> str:
         said = any("full" in warning for warning in estimate.warnings)
         first, second = (choice["chosen"] == ["source"] for choice in chosen)
         words = ["yes" if each else "no" for each in (said, first, not second)]
-        rows.append(
-            [f"{flows} {algorithm}", format_rate(estimate.share_bps), *words, verdict("no" not in words)]
-        )
+        rows.append([f"{flows} {algorithm}", mbps(estimate.share_bps), *words])
     return table(
-        ["Flows on 50 Mb/s", "Share", "Says full", "Picked over idle 10", "Idle 40 picked over it", ""], rows
+        ["Flows on 50 Mb/s", "Share", "Says full", "Picked over idle 10", "Idle 40 picked over it"], rows
     )
 
 
@@ -188,8 +175,4 @@ def busy_thread(args: argparse.Namespace) -> str:
                         busy.append(_read(bed, output))
                 finally:
                     server.kill()
-    growth = 100 * (errors(busy) - errors(calm))
-    results = table(["Programs", *SUMMARY], [["calm", *summary(calm)], ["busy at both ends", *summary(busy)]])
-    return (
-        f"{results}\n\n{_targets([('The median error grows by ≤ 2 points', f'{growth:+.1f}', growth <= 2)])}"
-    )
+    return table(["Programs", *SUMMARY], [["calm", *summary(calm)], ["busy at both ends", *summary(busy)]])

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from overlay.testbed import Testbed
-from probing._estimate import PathEstimate
+from probing import PathEstimate
 
 _START_S = 0.3
 _YAZ_S, _PATHLOAD_S = 10.0, 25.0  # after which a tool has given no answer

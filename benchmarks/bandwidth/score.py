@@ -6,8 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from probing._estimate import PathEstimate
-from probing._link import Link
+from probing import Link, PathEstimate
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The parts that need what the kernel testbed lacks: delay, bad clocks, and hundreds of paths."""
+"""The parts that need what the kernel testbed lacks: bad clocks, and hundreds of paths."""
 
 import argparse
 import random
@@ -9,13 +9,13 @@ from functools import partial
 import numpy as np
 import trio
 
-from benchmarks.bandwidth.score import SUMMARY, Run, errors, quantile, summary
-from benchmarks.report import table, verdict
+from benchmarks.bandwidth.kinds import KINDS, path_of_kind
+from benchmarks.bandwidth.score import SUMMARY, Run, quantile, summary
+from benchmarks.report import table
 from overlay.testbed import CrossTraffic, Link, scenarios
-from probing._budget import DEFAULT, QUICK, Budget
-from probing._measure import measure_path
-from probing._sim import HostClock, Simulator
+from probing import Budget, HostClock, Simulator, measure_path
 
+DEFAULT, QUICK = Budget(), Budget(time_s=1.0, size_bytes=600_000)
 _FAR_RTT_S = 0.3
 
 
@@ -31,23 +31,25 @@ def hosts(args: argparse.Namespace) -> str:
         [scenarios.kang_loguinov(case).path_links("source", "target") for case in args.cases] * 4 * args.runs
     )
     plain = [_measure(links, seed) for seed, links in enumerate(paths)]
-    rows = [["Perfect clocks", *summary(plain), ""]]
+    rows = [["Perfect clocks", *summary(plain)]]
     for name, clock in (
         ("500 µs interrupt moderation", HostClock(moderation_s=500e-6)),
         ("100 ppm skew", HostClock(skew_ppm=100)),
     ):
         runs = [_measure(links, seed, clock=clock) for seed, links in enumerate(paths)]
-        growth = 100 * (errors(runs) - errors(plain))
-        rows.append([name, *summary(runs), f"adds ≤ 2 points: {growth:+.1f}, {verdict(growth <= 2)}"])
+        rows.append([name, *summary(runs)])
     far = [
         _measure([replace(link, delay_s=_FAR_RTT_S / 2 / len(links)) for link in links], seed)
         for seed, links in enumerate(paths)
     ]
-    trips = max(run.estimate.elapsed_s for run in far) / _FAR_RTT_S
-    rows.append(
-        ["300 ms round trip", *summary(far), f"≤ 12 round trips in all: {trips:.1f}, {verdict(trips <= 12)}"]
-    )
-    return table(["Table I with", *SUMMARY, "Target"], rows)
+    rows.append(["300 ms round trip", *summary(far)])
+    return table(["Table I with", *SUMMARY], rows)
+
+
+def kinds(args: argparse.Namespace) -> str:
+    seeds = range(1000, 1000 + 40 * args.runs)
+    rows = [[kind, *summary([_measure(path_of_kind(kind, seed), seed) for seed in seeds])] for kind in KINDS]
+    return table(["Link", *SUMMARY], rows)
 
 
 def _random_path(seed: int, low_bps: float = 10e6, high_bps: float = 100e6) -> list[Link]:

@@ -1,6 +1,6 @@
 """Mirror lists as people, dnf, apt and pacman write them, and telling them from Metalinks. No I/O."""
 
-import os
+import platform
 import re
 from collections.abc import Mapping
 from urllib.parse import quote, unquote, urlsplit
@@ -39,7 +39,7 @@ class ListOptions:
         default_name: str | None = None,
     ) -> None:
         self.name, self.default_name = name, default_name
-        machine = os.uname().machine
+        machine = platform.machine()
         self._values: dict[str, tuple[str, str | None]] = {  # each with the option that gave it
             "arch": (arch or machine, arch and "--arch"),
             "basearch": (arch or _BASE_ARCHES.get(machine, machine), arch and "--arch"),

@@ -21,7 +21,7 @@ from overlay._download.workers import Workers
 from overlay._rate_limit import RateLimit
 from overlay._spans import Spans
 
-_BATCH_BYTES = 1 << 20  # a write goes through a thread, which costs about as much as 100 KB of reading
+_BATCH_BYTES = 1 << 20  # a write may go through a thread, which costs about as much as 100 KB of reading
 _BATCH_S = 0.25
 _CLAIM_S = 0.02  # between two looks for work
 _LIMITED_READ_S = 0.02  # under a rate limit, one read takes this much of it

@@ -68,6 +68,7 @@ class Workers:
                 continue
             for scope in self._tasks.pop(mirror, []):
                 scope.cancel()
+            mirror.working = 0  # its tasks may still be writing what they have
             if mirror.ranges:  # or its opening may be the only way to the file
                 mirror.hang_up()
 
@@ -78,6 +79,7 @@ class Workers:
         while len(tasks) < wanted and not mirror.failure and self._fit(mirror):
             tasks.append(trio.CancelScope())
             self._nursery.start_soon(self._run, mirror, tasks, tasks[-1])
+        mirror.working = len(tasks)
 
     async def _adapt(self) -> None:
         while True:
@@ -90,7 +92,6 @@ class Workers:
                     self._resize(mirror)
 
     async def _run(self, mirror: Mirror, tasks: list[trio.CancelScope], scope: trio.CancelScope) -> None:
-        mirror.working += 1
         try:
             with scope:
                 while not mirror.failure and self._fit(mirror):
@@ -107,9 +108,9 @@ class Workers:
                             mirror.note_refused_connection(fault, len(tasks) - 1)
                             break
         finally:
-            mirror.working -= 1
             if scope in tasks:
                 tasks.remove(scope)
+            mirror.working = len(self._tasks.get(mirror, ()))
 
 
 def _is_mishap(fault: MirrorFault, lasted_s: float, mirror: Mirror) -> bool:

@@ -7,6 +7,7 @@ import os
 
 import trio
 
+from _tightlink.system import read_at, write_at
 from overlay._partial import explained
 from overlay._relay.blocking import Steps
 
@@ -44,7 +45,7 @@ class FileContents(Contents):
     def read_blocking(self, offset: int, size: int) -> bytes:
         size = min(size, self.size_bytes - offset)
         with explained(f"read {self.name}"):
-            return os.pread(self.descriptor, size, offset).ljust(size, b"\0")
+            return read_at(self.descriptor, size, offset).ljust(size, b"\0")
 
     async def read(self, offset: int, size: int) -> bytes | bytearray:
         # A visit to a thread costs more than the copy, and is needed only when the disk is.
@@ -59,8 +60,7 @@ class FileContents(Contents):
         view = memoryview(data)
         with explained(f"write {self.name}"):
             for start, end in _data_runs(data) if sparse else [(0, len(data))]:
-                while start < end:
-                    start += os.pwrite(self.descriptor, view[start:end], offset + start)
+                write_at(self.descriptor, view[start:end], offset + start)
 
     def set_length(self, length: int) -> None:
         with explained(f"write {self.name}"):
@@ -86,8 +86,3 @@ def _data_runs(data: bytes) -> list[tuple[int, int]]:
             first = runs.pop()[0] if runs and runs[-1][1] == start else start
             runs.append((first, min(start + _HOLE_BYTES, len(data))))
     return runs
-
-
-def data_bytes(status: os.stat_result) -> int:
-    """A file's size without its holes."""
-    return min(status.st_size, 512 * status.st_blocks)

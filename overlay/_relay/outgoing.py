@@ -13,11 +13,12 @@ import trio
 
 from _tightlink.errors import FileError, PeerError, UsageError
 from _tightlink.files import StrPath
+from _tightlink.system import data_bytes
 from _tightlink.text import printable
 from overlay._partial import explained, open_regular
 from overlay._relay.blocking import run_steps
 from overlay._relay.chunks import MIN_CHUNK_BYTES, Signal
-from overlay._relay.contents import BLOCK_BYTES, Contents, FileContents, data_bytes
+from overlay._relay.contents import BLOCK_BYTES, Contents, FileContents
 from overlay._relay.listing import PERMISSION_BITS, Kind, encode_listing, name_problem
 from overlay._relay.pieces import Payload
 from overlay._relay.remote import Remote

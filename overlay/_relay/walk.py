@@ -10,11 +10,12 @@ from array import array
 from collections.abc import Iterator, Mapping, Sequence
 
 from _tightlink.errors import FileError
+from _tightlink.system import data_bytes
 from _tightlink.text import printable
 from overlay._partial import explained, open_regular
 from overlay._relay import listing
 from overlay._relay.blocking import Steps
-from overlay._relay.contents import Contents, FileContents, data_bytes
+from overlay._relay.contents import Contents, FileContents
 from overlay._relay.listing import PERMISSION_BITS, Entry, Kind
 
 #: Things left out are named up to this many, and then counted.

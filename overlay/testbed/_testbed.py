@@ -33,9 +33,10 @@ class Testbed:
     __test__ = False  # for pytest, which goes by the name
 
     def __init__(
-        self, namespaces: Namespaces, layout: Layout, cross: CrossSources, emulator: Emulator
+        self, namespaces: Namespaces, layout: Layout, cross: CrossSources, emulator: Emulator | None = None
     ) -> None:
-        self._namespaces, self._layout, self._cross, self._emulator = namespaces, layout, cross, emulator
+        self._namespaces, self._layout, self._cross = namespaces, layout, cross
+        self._emulator = emulator or Emulator(namespaces, layout, seed=0)
         self.scenario = layout.scenario
         #: For scratch files. It goes when the testbed does.
         self.folder = namespaces.folder

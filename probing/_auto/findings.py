@@ -116,7 +116,10 @@ class Findings:
         self.narrow_bps = self.guess_bps = rate_bps
         self.rounds = [replace(each, steps=None) for each in self.rounds]
         self.fit = None
-        if sum(int(each.size_bytes.sum()) for each in self.deliveries[:-1]) < LARGEST_BUCKET_BYTES:
+        ahead_bytes = (
+            each.size_bytes.sum() - rate_bps / 8 * each.arrived_s[-1] for each in self.deliveries[:-1]
+        )
+        if sum(ahead_bytes) < LARGEST_BUCKET_BYTES:
             self.samples = []  # they may have been of a faster link, while the tokens lasted
         return knee
 

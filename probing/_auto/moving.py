@@ -75,7 +75,7 @@ def sample_cycles(
     samples = []
     for start, end in itertools.pairwise(edges):
         build = start + np.flatnonzero(phase[start:end] == Phase.BUILD)
-        if start == 0 or len(build) < _PART_STEPS or not sound[start : build[-1]].all():
+        if start == 0 or len(build) < _PART_STEPS or not sound[start:end].all():
             continue
         build_bps = float(bits[build[1:]].sum() / max(sent_s[build[-1]] - sent_s[build[0]], 1e-9))
         grain_s = max(clump_s, bits[start] / build_bps)
@@ -131,7 +131,7 @@ def find_moving_rate(samples: Sequence[Sample]) -> MovingRate | None:
     unseen = np.array([weights @ np.exp(-apart_s / memory_s) @ weights for memory_s in _MEMORIES_S])
     steps = 2 * variance / (1 - unseen) * (1 - np.exp(-gaps_s / _MEMORIES_S[:, None])).sum(axis=1)
     misfit = np.abs(steps - (np.diff(rates_bps) ** 2).sum())
-    values = max(_FEWEST_VALUES, 1 / unseen[np.argmin(misfit)])
+    values = max(_FEWEST_VALUES, 1 / float(unseen[np.argmin(misfit)]))
     factor = 1 + student_95(values) * math.sqrt(variance / (values - 1)) / mean_bps
     least_bps, most_bps = float(rates_bps.min()), float(rates_bps.max())
     return MovingRate(mean_bps, mean_bps / factor, mean_bps * factor, least_bps, most_bps)

@@ -4,12 +4,15 @@ import errno
 import fcntl
 import json
 import os
+import threading
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from _tightlink.errors import FileError
+from overlay import _partial
 from overlay._partial import Busy, PartialFile
 from overlay._spans import Spans
 
@@ -141,9 +144,23 @@ async def test_a_crash_while_publishing_does_not_expose_the_finished_file(opened
 async def test_holes_count_as_room_still_needed(opened, monkeypatch):
     file = opened()
     await file.truncate(10**7)
-    monkeypatch.setattr(
-        os, "fstatvfs", lambda _: os.statvfs_result((512, 512, 9999, 99, 99, 1, 1, 1, 0, 255))
-    )
+    monkeypatch.setattr(os, "statvfs", lambda _: os.statvfs_result((512, 512, 9999, 99, 99, 1, 1, 1, 0, 255)))
     file.check_room(50_000)
     with pytest.raises(FileError, match="disk is full"):
         file.check_room(10**7)
+
+
+async def test_a_disk_that_turns_slow_holds_the_event_loop_once(opened, monkeypatch):
+    file, now_s, write_s, on_loop = opened(), 0.0, 0.0, []
+
+    def write_at(*_):
+        nonlocal now_s
+        now_s += write_s
+        on_loop.append(threading.current_thread() is threading.main_thread())
+
+    monkeypatch.setattr(_partial.system, "write_at", write_at)
+    monkeypatch.setattr(_partial, "time", SimpleNamespace(perf_counter=lambda: now_s))
+    for offset in range(30):
+        write_s = 0.1 if offset >= 20 else 0.0
+        await file.write(offset, b"x")
+    assert on_loop == [False] * 16 + [True] * 5 + [False] * 9

@@ -11,6 +11,7 @@ import sys
 
 import trio
 
+from _tightlink.system import receive_now
 from _tightlink.text import printable
 from overlay._download.errors import MirrorFault
 
@@ -25,7 +26,7 @@ class TcpStream:
     def read_now(self, buffer: memoryview) -> int | None:
         """The number of bytes read: 0 at the end, and None if none has arrived."""
         try:
-            return os.readv(self.socket.fileno(), [buffer])
+            return receive_now(self.socket.fileno(), buffer)
         except BlockingIOError:
             return None
 

@@ -155,7 +155,7 @@ async def test_each_refusal_has_its_reason_and_the_others_get_the_file(world, mo
     assert result.delivered == [good.name]
     for peer, reason in [(small, "--max-size"), (closed, "--dir"), (gone, "")]:
         assert reason in result.failed[peer.name]
-    monkeypatch.setattr(os, "fstatvfs", lambda _: os.statvfs_result((512, 512, 9, 1, 1, 1, 1, 1, 0, 255)))
+    monkeypatch.setattr(os, "statvfs", lambda _: os.statvfs_result((512, 512, 9, 1, 1, 1, 1, 1, 0, 255)))
     assert "disk is full" in (await world.send([good], name="second")).failed[good.name]
     await until(lambda: not good.receiver._sessions)  # it tidies up once the sender has hung up
     assert (contents(small), list(contents(good))) == ({}, ["file.bin"])
