@@ -70,11 +70,6 @@ class Log(abc.ABC):
         return self._hash.digest()
 
     @property
-    def batch_bytes(self) -> int:
-        """How much is worth waiting for before the next read. Nothing, where delay matters more than CPU."""
-        return 0
-
-    @property
     @abc.abstractmethod
     def complete(self) -> bool: ...
 
@@ -170,8 +165,6 @@ async def feed_child(log: Log, connection: Connection, index: int, outlet: Outle
 
 async def receive_chunks(log: Log, connection: Connection, count: Callable[[int], None]) -> None:
     while not log.complete:
-        if batch_bytes := log.batch_bytes:
-            await tcp.gather(connection, batch_bytes)
         message = await connection.receive()
         count(len(data := message.blob("data")))
         await log.append(data, message.blob("digest", DIGEST_BYTES))

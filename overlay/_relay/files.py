@@ -37,10 +37,6 @@ class FileLog(Log):
     def complete(self) -> bool:
         return self.size_bytes == self.contents.size_bytes
 
-    @property
-    def batch_bytes(self) -> int:
-        return self.chunk_bytes if self.contents.size_bytes - self.size_bytes > 2 * self.chunk_bytes else 0
-
     def digest(self, count: int) -> bytes:
         """Of the first `count` chunks."""
         return self._digests[count - 1]

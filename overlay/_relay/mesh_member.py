@@ -12,6 +12,7 @@ import functools
 import trio
 
 from _tightlink.errors import PeerError
+from _tightlink.tasks import open_nursery
 from overlay._members.roster import read_address
 from overlay._relay import tcp
 from overlay._relay.chunks import DIGEST_BYTES, CorruptChunk
@@ -122,18 +123,26 @@ class MeshMember:
                     self._fault(SOURCE, supplier, error)
 
     async def _take_pieces(self, number: int, connection: Connection) -> None:
-        store = self._store
-        while True:
-            message = await connection.receive()
-            tcp.acknowledge(connection)
-            piece, data = message.integer("piece", 0, store.count - 1), message.blob("data")
-            self._session.count_received(len(data))
+        """The next piece is read while the last is checked and written, since unread data goes unacknowledged."""
+        storing = trio.Semaphore(1)
+
+        async def store(piece: int, digest: bytes, data: bytes) -> None:
             # Once stored it must be reported, even if this edge is being closed.
             with trio.CancelScope(shield=True):
-                await store.put(piece, message.blob("digest", DIGEST_BYTES), data)
+                await self._store.put(piece, digest, data)
+            storing.release()
             self._uploader.arrived(piece)
             self._got += (number, piece)
             self._session.report_soon()
+
+        async with open_nursery() as nursery:
+            while True:
+                message = await connection.receive()
+                tcp.acknowledge(connection)
+                piece, data = message.integer("piece", 0, self._store.count - 1), message.blob("data")
+                self._session.count_received(len(data))
+                await storing.acquire()
+                nursery.start_soon(store, piece, message.blob("digest", DIGEST_BYTES), data)
 
     def _fault(self, number: int, supplier: _Supplier, error: PeerError) -> None:
         supplier.hang_up()

@@ -5,16 +5,10 @@ import socket
 import struct
 from typing import NamedTuple
 
-import trio
-
 from overlay._wire.connection import Connection
 
 #: Above this round trip the host's own choice stands, since BBR is the better one on long and lossy paths.
 _SHORT_PATH_S = 0.01
-#: The longest that data is left in the socket, should the rest of a chunk be slow to come.
-_GATHER_S = 0.05
-#: TLS adds 22 bytes to each 16 KiB, and a frame a few more.
-_TLS_OVERHEAD = 1 / 512
 #: A round trip this far above the least shows a standing queue: more than Wi-Fi, cable slots or delayed
 #: acknowledgements add, and less than a full buffer does.
 _QUEUE_S, _QUEUE_SHARE = 0.012, 0.25
@@ -79,16 +73,3 @@ def acknowledge(connection: Connection) -> None:
     """At once. A delayed acknowledgement of a piece's last segment would make a fast edge look slow."""
     with contextlib.suppress(OSError, AttributeError):
         connection._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
-
-
-async def gather(connection: Connection, size_bytes: int) -> None:
-    """Sleep until the socket holds this much, or for a moment at most.
-
-    A reader that wakes for every other packet spends several times the CPU of one that wakes once for a chunk.
-    """
-    sock = connection._socket
-    with contextlib.suppress(OSError, trio.ClosedResourceError):  # the next read will say what is wrong
-        sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, int(size_bytes * (1 + _TLS_OVERHEAD)))
-        with trio.move_on_after(_GATHER_S):
-            await trio.lowlevel.wait_readable(sock)
-        sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, 1)

@@ -11,8 +11,10 @@ cancelled receive loses nothing. A cancelled send may have cut a record, so it c
 Every failure is an `OSError`, of which `ssl.SSLError` is one, or `trio.ClosedResourceError`.
 """
 
+import contextlib
 import socket
 import ssl
+import sys
 
 import trio
 
@@ -79,19 +81,36 @@ class TlsStream:
                     return b""
 
     async def receive_into(self, buffer: memoryview) -> int:
-        """Decrypt all that has come and fits straight into `buffer`. Returns how much, or 0 at the end."""
+        """Decrypt straight into `buffer`, which the other side is known to fill. Returns how much, or 0 at the end."""
         filled = 0
         while filled < len(buffer):
             try:
                 count: int = self._tls.read(len(buffer) - filled, buffer[filled:])  # type: ignore[assignment]
             except ssl.SSLWantReadError:
-                if filled or not await self._read_socket(_BATCH_BYTES):
+                if filled:
+                    break
+                # OpenSSL may hold all but the end of one record.
+                await self._gather(min(len(buffer) - _RECORD_BYTES, _BATCH_BYTES))
+                if not await self._read_socket(_BATCH_BYTES):
                     break
             else:
                 if not count:
                     break
                 filled += count
         return filled
+
+    async def _gather(self, size_bytes: int) -> None:
+        """Sleep until the socket holds this much. Waking for every other packet takes several times the CPU."""
+        if size_bytes >= _RECORD_BYTES and sys.platform == "linux":
+            with contextlib.suppress(OSError):  # the next read will say what is wrong
+                self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, size_bytes)
+                try:
+                    # Linux holds back the acknowledgement of unread data, which the sender may be waiting for.
+                    self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
+                    await trio.lowlevel.wait_readable(self.socket)
+                finally:
+                    if self.socket.fileno() >= 0:
+                        self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, 1)
 
     async def _read_socket(self, most_bytes: int) -> bool:
         return bool(self._incoming.write(await self.socket.recv(most_bytes)))
