@@ -6,7 +6,7 @@ from _tightlink.lazy import lazy_names
 
 if TYPE_CHECKING:
     from probing._budget import BudgetError, Meter
-    from probing._cartouche import cartouche_tree
+    from probing._cartouche import CartoucheTree, cartouche_tree
     from probing._estimate import is_stall_warning
     from probing._joint_rates import WHOLE, FlowRate, available_bps, cross_noise
     from probing._link import (
@@ -78,7 +78,7 @@ else:
         __name__,
         {
             "probing._budget": ["BudgetError", "Meter"],
-            "probing._cartouche": ["cartouche_tree"],
+            "probing._cartouche": ["CartoucheTree", "cartouche_tree"],
             "probing._estimate": ["is_stall_warning"],
             "probing._joint_rates": ["FlowRate", "WHOLE", "available_bps", "cross_noise"],
             "probing._link": [

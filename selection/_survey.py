@@ -1,6 +1,7 @@
 """A survey: every path and every shared link, or only those that could change a choice of servers."""
 
 import math
+import statistics
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -14,6 +15,7 @@ from probing._internal import (
     Bottleneck,
     BudgetError,
     By,
+    CartoucheTree,
     Flow,
     Model,
     Path,
@@ -35,6 +37,8 @@ from selection._topology import Topology
 METHODS = ("auto", "cartouche", "load")
 #: Among this few peers a full survey costs about what a choice does, and says more.
 _FEW = 3
+#: Cartouches save bytes but take two more rounds a peer, which beyond this round trip are most of the time.
+_PROPOSING_RTT_S = 0.06
 _CUT_SHORT = (
     "the survey ran out of budget before all paths had been loaded together; more links may be shared"
 )
@@ -62,6 +66,7 @@ async def survey(
     in the result's `unmeasured`. What `known` says of these hosts is kept, and only its parts older than
     `max_age_s` are measured again; `known` itself is not changed. A peer that cannot be probed goes to the
     result's `failures`. `max_time_s` and `max_bytes` replace the usual budget, and `warnings` says if it ran out.
+    The `method` finds shared links by "load", by "cartouche" alone, or lets the one propose and the other confirm.
     By throughput it also finds what TCP gets: on the paths that decide the choice or, with no `k`, on all.
     `progress` is given what is known so far after each round of probes, and must neither change nor keep it.
     """
@@ -83,7 +88,7 @@ async def survey(
     hosts = {host for flow in flows for host in flow}
     topology.remove_flows([flow for flow in topology.flows if not hosts.issuperset(flow)])
     topology.failures, topology.probe_bytes, topology.elapsed_s = {}, 0, 0.0
-    run = _Survey(Prober(network, budget), topology, flows, hub, oldest)
+    run = _Survey(Prober(network, budget), topology, flows, hub, oldest, method)
     if progress:
         run.prober.network.on_round = lambda: progress(run.so_far())
     if method == "cartouche":
@@ -134,13 +139,20 @@ class _Survey:
     """Works on a model of just these flows, whose links nest, and puts it back into the topology at the end."""
 
     def __init__(
-        self, prober: Prober, topology: Topology, flows: list[Flow], hub: str, oldest: float
+        self,
+        prober: Prober,
+        topology: Topology,
+        flows: list[Flow],
+        hub: str,
+        oldest: float,
+        method: str = "load",
     ) -> None:
         self.prober = prober
         self._topology = topology
         self._flows = flows
         self._hub = hub
         self._oldest = oldest
+        self._method = method
         self._model = model = Model(topology.path(*flow) or Path(*flow) for flow in flows)
         for link in sorted(topology.bottlenecks, key=lambda link: len(link.flows)):
             if len(link.flows) > 1 and link.flows <= model.paths.keys() and model.nests(link.flows):
@@ -230,11 +242,24 @@ class _Survey:
                 if f in model.paths and getattr(self._topology.path(*f), "method", "") != PLACED
             ]
             changed = await place(prober, model, outside, self._stale)
-            self._search = Search(prober, model, {*unplaced, *changed}, heard)
+            self._search = Search(prober, model, {*unplaced, *changed}, heard, await self._proposals(due))
         await self._search.run()
         for path in list(model.paths.values()):
             model.put(replace(path, method=PLACED))
         return not self._search.cut_short
+
+    async def _proposals(self, due: list[Flow]) -> CartoucheTree:
+        """What cartouches make of these flows, where that is cheaper than searching by load alone."""
+        prober = self.prober
+        outward = [flow for flow in due if flow[0] == self._hub and flow in prober.routes]
+        if (
+            self._method != "auto"
+            or len(outward) <= max(_FEW, len(self._model.paths) // 2)
+            or math.isfinite(prober.meter.budget.time_s)
+            or statistics.median(prober.routes[flow].rtt_s for flow in outward) > _PROPOSING_RTT_S
+        ):
+            return CartoucheTree()
+        return await cartouche_tree(prober.network, self._hub, [target for _, target in outward])
 
     def _stale(self, record: Path | Bottleneck) -> bool:
         return record.measured_at is None or record.measured_at <= self._oldest

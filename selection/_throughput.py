@@ -343,7 +343,7 @@ class ThroughputSearch:
     def _add_loads(self, carried: Mapping[Flow, LongLoad]) -> None:
         """Those that met no policer."""
         topology, paths = self._topology, self._paths()
-        short = {}
+        short: dict[Flow, float] = {}
         for flow, each in carried.items():
             if each.overload and not each.overload.policed:
                 topology.add_path(with_short_queue(paths[flow], [each.delivery]))
@@ -351,8 +351,9 @@ class ThroughputSearch:
             if delivered_bps < (1 - _SHORTFALL) * each.offered_bps:
                 short[flow] = delivered_bps
             self._add_loss(flow, each.loss)
-        offered_bps = {flow: carried[flow].offered_bps for flow in short}
-        unexplained = topology.observe(short, offered_bps, method="survey") if short else []
+        # Those that came through are evidence too: no link that they cross is to blame.
+        offered_bps = {flow: each.offered_bps for flow, each in carried.items()}
+        unexplained = topology.observe(offered_bps | short, offered_bps, method="survey") if short else []
         if len(unexplained) > 1:
             total_bps = sum(short[flow] for flow in unexplained)
             self._add_link(Bottleneck(frozenset(unexplained), None, total_bps, sure=False))

@@ -1,13 +1,14 @@
-"""Links that need no search: those known before, and those that one flow filled while its path was measured."""
+"""Links that need no search: those known before, those that cartouches propose, and those that one flow filled."""
 
 import statistics
+import time
 from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 
 from probing._records import Bottleneck, Flow
 from probing._sharing.links import Found, LinkFinder
-from probing._sharing.model import Flows, Model, load_bps
+from probing._sharing.model import Flows, Model, capacity_bps, load_bps
 from probing._sharing.paths import Heard
 from probing._sharing.prober import MOST_SENTINELS, Prober, duration_s
 
@@ -19,6 +20,9 @@ _WIDE_PART = 0.2
 _WIDE_OVERLOADS, _WIDE_PACKETS = (1.5, 2.2), 600
 #: Its flows then wait at least this long, and as long as each other to within this part.
 _WIDE_RISE_S, _SAME_RISE = 0.01, 0.12
+#: Flows that together have less than this part of a link's capacity fill it only beside heavy cross traffic.
+#: Such links are left to the search.
+_MAY_BIND = 0.65
 
 
 async def place(
@@ -47,6 +51,37 @@ async def place(
             if members is None or (stale(link) and members != link.flows):
                 changed |= link.flows
     return changed
+
+
+async def try_proposed(prober: Prober, model: Model, proposed: Collection[Bottleneck]) -> list[Found]:
+    """Fill the links that cartouches found, from the inside out, and add those that hold their flows back."""
+    finder, added = LinkFinder(prober, model), []
+    waiting = {
+        link.flows: link for link in proposed if link.flows <= model.paths.keys() and link.capacity_bps
+    }
+    prober.capacities_bps |= {m: capacity_bps(link) for m, link in waiting.items() if not link.lower_bound}
+
+    async def fill(link: Bottleneck) -> Found | None:
+        demand_bps = model.demand_bps(link.flows)
+        if (
+            link.flows in model.links
+            or not model.nests(link.flows)
+            or demand_bps < _MAY_BIND * capacity_bps(link)
+        ):
+            return None
+        idle = replace(link, available_bps=link.capacity_bps, measured_at=time.time())
+        found = await finder.revisit(idle, (), gauge=True)
+        # A load cannot show a link that only just binds, but then it has no cross traffic and its capacity tells.
+        return found or (
+            Found(idle, fifo=True) if demand_bps > capacity_bps(link) and not link.lower_bound else None
+        )
+
+    while innermost := [link for m, link in waiting.items() if not any(other < m for other in waiting)]:
+        for link, found in zip(innermost, await prober.together(fill, innermost), strict=True):
+            del waiting[link.flows]
+            if found and len(found.link.flows) > 1:
+                added.append(await add_link(prober, model, found))
+    return added
 
 
 async def adopt(

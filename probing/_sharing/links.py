@@ -201,14 +201,15 @@ class LinkFinder:
         """The capacity of a FIFO link near one sender, whose packets' spacing no single receiver sees."""
         model = self._model
         first, second = (model.fastest_first(branch.flows)[0] for branch in model.branches(flows)[:2])
-        shared = await shared_capacity(self._prober.network, *first, second[1], budget=_CARTOUCHE_BUDGET)
-        found_bps = shared.capacity_bps
-        if (
-            found_bps is None
-            or shared.lower_bound
-            or not _PLAUSIBLE[0] < found_bps / delivered < _PLAUSIBLE[1]
-        ):
-            return None
+        found_bps = self._prober.capacities_bps.get(flows, 0.0)
+        # Cross traffic on the listener's own links can spoil its markers, so the two may change roles.
+        roles = [(first, second), (second, first)]
+        while not _PLAUSIBLE[0] < found_bps / delivered < _PLAUSIBLE[1]:
+            if not roles:
+                return None
+            pivot, (_, listener) = roles.pop(0)
+            shared = await shared_capacity(self._prober.network, *pivot, listener, budget=_CARTOUCHE_BUDGET)
+            found_bps = 0.0 if shared.lower_bound else shared.capacity_bps or 0.0
         # The cartouche finds the narrowest link that the two share, which may be one further out.
         outer_bps = [
             model.links[members].capacity_bps or 0.0 for members in model.around(flows) if members != flows

@@ -15,7 +15,7 @@ from probing._joint_rates import PACKET_BITS
 from probing._loads import send_load
 from probing._network import Network
 from probing._records import Flow
-from probing._sharing.model import Rates
+from probing._sharing.model import Flows, Rates
 from probing._sharing.slots import Slots
 
 Readings = dict[Flow, Reading]
@@ -52,6 +52,8 @@ class Prober:
         self.routes = self.network.routes
         self.failures: dict[Flow, HostError] = {}
         self.bucket_bytes: dict[Flow, int] = {}
+        #: Of the links that cartouches have gauged, by their flows.
+        self.capacities_bps: dict[Flows, float] = {}
 
     async def connect(self, flows: Iterable[Flow]) -> list[Flow]:
         """Make the flows ready, all at once so that dead hosts cost one time-out. Returns those that are."""

@@ -5,7 +5,7 @@ The search goes in waves. In each, every node (a link, or the whole tree) has so
 Invariants:
 - No load exceeds a known path or link, so a shortfall means a link that the model lacks.
 - The jobs of a wave share rounds and only read the model. It changes between waves, and always nests.
-- A link that is not in `_trusted` has not been tested twice, and is reported as unsure if the budget ends.
+- A link that is not in `_trusted` has not been seen twice, and is reported as unsure if the budget ends.
 """
 
 import itertools
@@ -17,11 +17,12 @@ from dataclasses import dataclass, replace
 import trio
 
 from probing._budget import Budget
+from probing._cartouche import CartoucheTree
 from probing._joint_rates import WHOLE
 from probing._records import Flow, Path
 from probing._sharing.evidence import CERTAIN, delivered_bps, slowed_groups
 from probing._sharing.groups import Group, covering_groups, level_group
-from probing._sharing.known import add_link, adopt
+from probing._sharing.known import add_link, adopt, try_proposed
 from probing._sharing.links import Found, LinkFinder
 from probing._sharing.model import SAME_RATE, Flows, Model, capacity_bps, load_bps, room_bps
 from probing._sharing.paths import Heard
@@ -31,7 +32,7 @@ from probing._sharing.review import confirm, settle, sharpen
 #: Packets of the fastest branch in a load. A link that it shares carries at least as many.
 _PACKETS = 120
 #: With no budget given, no first look starts beyond this, and no second look beyond that.
-_BYTES_PER_PEER, _SECOND_LOOK_BYTES_PER_PEER = 1_600_000, 1_300_000
+_BYTES_PER_PEER, _SECOND_LOOK_BYTES_PER_PEER = 2_400_000, 1_300_000
 #: The fewest peers that a survey is given bytes for: a link costs the same however few are behind it.
 _FEWEST_PEERS = 8
 #: A network with more binding links than this for each peer costs more: each one pays for finding the next.
@@ -60,12 +61,18 @@ class Search:
     """Finds the links of the `new` flows. `run` may be called again after a dead host has left the model."""
 
     def __init__(
-        self, prober: Prober, model: Model, new: Collection[Flow], heard: Mapping[Flow, Heard]
+        self,
+        prober: Prober,
+        model: Model,
+        new: Collection[Flow],
+        heard: Mapping[Flow, Heard],
+        proposed: CartoucheTree,
     ) -> None:
         self._prober = prober
         self._model = model
         self._new = set(new)
         self._heard = dict(heard)
+        self._proposed = proposed
         self._delayed = {flow: each.delayed for flow, each in heard.items()}
         self._peers = max(len(self._new), _FEWEST_PEERS)
         self._shares = self._peers * max(1.0, math.log(max(len(model.paths), 1), _USUAL_PEERS))
@@ -88,11 +95,16 @@ class Search:
                 if all(self._heard[flow].listeners >= model.paths.keys() for flow in self._heard):
                     self._trusted.add(found.link.flows)
             self._heard = {}
+            for found in await try_proposed(self._prober, model, self._proposed.links):
+                self._fifo.add(found.link.flows)
+                if found.link.sure and any(found.link.flows == link.flows for link in self._proposed.links):
+                    self._trusted.add(found.link.flows)
             await self._explore(1)
             await sharpen(self._prober, model, self._new, self._allowed_bytes(2) - meter.spent_bytes)
             await self._confirm()
-            await self._explore(2)
-            await self._confirm()
+            if not self._proposed.paths or self._proposed.warnings:  # or the cartouches were the other look
+                await self._explore(2)
+                await self._confirm()
         finally:
             for members in model.links.keys() - self._trusted:
                 model.put(replace(model.links[members], sure=False))
