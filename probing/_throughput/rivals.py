@@ -30,6 +30,9 @@ _CHANCE = 0.01
 _STEADY = 0.2
 #: The mean cosine of the gaps' phase. Random traffic that fills 80% of a link gives about 0.6.
 _IN_STEP = 0.65
+#: TCP answers a delayed acknowledgement with two packets at once, and no probe gets between them. Then the gaps
+#: show half the capacity, which bursts exceed by more than this.
+_IN_PAIRS = 1.15
 #: Beyond these, a packet's time is lost in the timestamps' noise, or a trickle is too short to show it.
 _FASTEST_BPS, _SLOWEST_BPS = 400e6, 1e6
 #: The rates to try put this many packets into a long gap at most, in steps of this part of a packet.
@@ -42,6 +45,9 @@ _SAME_CAPACITY, _SAME_GROWTH = 1.02, 1.8
 _CUBIC_ALPHA = 0.53
 #: Over a whole cycle its curve adds this × window ^ (2/3) packets a second (from section 4.2 there).
 _CUBIC_GROWTH = 0.33
+#: The survey's own loads have just made the flows back off, and CUBIC's curve starts at three times its mean
+#: slope. A second or two later the mean is about this part of what is seen.
+_AFTER_BACK_OFF = 0.7
 #: The other flows' round trip, which cannot be seen: a usual one, with a full queue.
 _USUAL_RTT_S = 0.07
 #: A new connection's part of a link, by (it is BBR, the others are). From real transfers against one and three
@@ -57,11 +63,13 @@ class FullLink:
     growth: float | None
 
 
-def find_full_link(delivery: Delivery, least_bps: float) -> FullLink | None:
-    """What a trickle shows of a link that is never idle. The path is known to carry `least_bps`."""
+def find_full_link(delivery: Delivery, least_bps: float, burst_bps: float) -> FullLink | None:
+    """What a trickle shows of a link that is never idle. The path carries `least_bps`, and bursts at `burst_bps`."""
     capacity_bps = _spacing_bps(delivery)
     if capacity_bps is not None and capacity_bps < least_bps:
         capacity_bps = None  # the slots of a cable or radio link, which are longer than its packets
+    elif capacity_bps is not None and burst_bps > _IN_PAIRS * capacity_bps:
+        capacity_bps *= 2
     steps = np.diff(_window_delays_s(delivery)) / _WINDOW_S
     climbing, growth = int((steps > 0).sum()), float(np.median(steps)) if len(steps) else 0.0
     odds = sum(math.comb(len(steps), count) for count in range(climbing, len(steps) + 1)) / 2 ** len(steps)
@@ -113,7 +121,7 @@ def won_share_bps(
     if part := _PART.get((is_bbr(congestion_control), growth is None)):
         return part * capacity_bps
     packets_per_s = capacity_bps / 8 / PACKET_BYTES
-    theirs_per_s = (growth or 0.0) * packets_per_s
+    theirs_per_s = _AFTER_BACK_OFF * (growth or 0.0) * packets_per_s
     part = 0.5
     for _ in range(4):  # CUBIC's growth depends on the window that it ends up with
         curve = _CUBIC_GROWTH * _USUAL_RTT_S * math.pow(part * packets_per_s * _USUAL_RTT_S, 2 / 3)

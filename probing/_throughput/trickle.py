@@ -70,7 +70,7 @@ async def send_trickles(
             delivery = read_delivery(arrivals, round_s)
         except UnusableRound:
             continue
-        full = find_full_link(delivery, 0.9 * (path.available_bps or 0.0))
+        full = find_full_link(delivery, 0.9 * (path.available_bps or 0.0), path.capacity_bps or 0.0)
         lost = np.isnan(arrivals.arrived_s)
         counted = ~_behind_full_queue(delivery) if full and full.growth else np.ones(len(lost), dtype=bool)
         found[path.flow] = Trickle(_less_host_drops(lost, counted, arrivals, results), full)
