@@ -12,7 +12,7 @@ Rates = Mapping[Flow, float]
 #: Rates this close are one rate: about twice the error of a shared link's available bandwidth.
 SAME_RATE = 0.95
 #: Even a full link must be loaded with something, or nothing is learnt of it.
-_LEAST_PART, _LEAST_BPS = 0.15, 20_000.0
+_LEAST_PART, LEAST_BPS = 0.15, 20_000.0
 #: Cross traffic seldom leaves less than this part of what a burst reached.
 _BOUND_PART = 0.5
 #: Twice the error of an available bandwidth: these parts of the rate itself, and of the cross traffic.
@@ -28,8 +28,8 @@ _CRUMB = 0.05
 def load_bps(record: Path | Bottleneck) -> float:
     """The rate at which to load it. Never 0."""
     if isinstance(record, Path) and record.available_bps is None and record.capacity_bps is None:
-        return max(record.share_bps or _BOUND_PART * (record.available_high_bps or 0.0), _LEAST_BPS)
-    return max(record.available_bps or 0.0, _LEAST_PART * (record.capacity_bps or 0.0), _LEAST_BPS)
+        return max(record.share_bps or _BOUND_PART * (record.available_high_bps or 0.0), LEAST_BPS)
+    return max(record.available_bps or 0.0, _LEAST_PART * (record.capacity_bps or 0.0), LEAST_BPS)
 
 
 def capacity_bps(record: Path | Bottleneck) -> float:

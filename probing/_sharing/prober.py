@@ -15,7 +15,7 @@ from probing._joint_rates import PACKET_BITS
 from probing._loads import send_load
 from probing._network import Network
 from probing._records import Flow
-from probing._sharing.model import Flows, Rates
+from probing._sharing.model import LEAST_BPS, Flows, Rates
 from probing._sharing.slots import Slots
 
 Readings = dict[Flow, Reading]
@@ -119,6 +119,8 @@ class Prober:
         exact: bool = False,
     ) -> Readings:
         """Send at these rates, which may be `overload` times too much. Unless `exact`, a dear load is cut short."""
+        # A flow behind a full link is predicted nothing, and its few packets would never all be due.
+        rates_bps = {flow: max(rate_bps, LEAST_BPS) for flow, rate_bps in rates_bps.items()}
         if not exact:
             most_bytes = max(_MOST_BYTES, _MOST_BYTES_A_FLOW * len(rates_bps))
             load_s = min(load_s, max(8 * most_bytes / sum(rates_bps.values()), _SHORTEST_S))
