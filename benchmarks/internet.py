@@ -72,9 +72,11 @@ def _pick(bed: Testbed, program: str) -> Pick:
     argv = _command(bed, program, "pick", "-k", how_many(bed.scenario), *servers, "--json")
     before_bytes, start_s = bed.traffic_bytes(CLIENT), time.monotonic()
     try:
-        result = json.loads(bed.run(CLIENT, argv, timeout=PICK_TIMEOUT_S).stdout)
+        done = bed.run(CLIENT, argv, timeout=PICK_TIMEOUT_S)
+        result = json.loads(done.stdout)
     except (subprocess.TimeoutExpired, json.JSONDecodeError) as error:
-        print(f"{program} pick gave no answer: {error}", file=sys.stderr)
+        cause = error if isinstance(error, subprocess.TimeoutExpired) else done.stderr
+        print(f"{program} pick gave no answer: {cause}", file=sys.stderr)
         result = {"chosen": [], "predicted_bps": None, "probe_bytes": 0}
     elapsed_s = time.monotonic() - start_s
     # Probes that a link drops never reach the client's interface, and control messages are not in its own count.

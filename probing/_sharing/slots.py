@@ -149,7 +149,11 @@ class Slots:
         self._requests.sort(key=lambda request: request.job.order)
         plan = self._plan()
         while True:  # where the budget is short, the first jobs have what is left
-            trains = [replace(t, offset_s=t.offset_s + shift_s) for r, shift_s, *_ in plan for t in r.trains]
+            trains = [
+                replace(train, offset_s=np.maximum(train.offset_s + shift_s, 0.0))  # rounding may pass 0
+                for request, shift_s, *_ in plan
+                for train in request.trains
+            ]
             if len(plan) == 1 or self._network.fits(trains):
                 break
             plan = plan[: len(plan) // 2]

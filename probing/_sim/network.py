@@ -179,9 +179,10 @@ class Simulator:
             clock = self._clock(source)
             offset_s = np.concatenate([trains[i].offset_s for i in members])
             size_bytes = np.concatenate([trains[i].size_bytes for i in members])
-            if len(offset_s) > MAX_ROUND_PACKETS or not (offset_s <= MAX_ROUND_S).all():
+            if len(offset_s) > MAX_ROUND_PACKETS or not ((offset_s >= 0) & (offset_s <= MAX_ROUND_S)).all():
                 raise HostError(
-                    source, f"refuses a round of over {MAX_ROUND_PACKETS} packets or {MAX_ROUND_S} s"
+                    source,
+                    f"refuses a round of over {MAX_ROUND_PACKETS} packets, or outside 0 to {MAX_ROUND_S} s",
                 )
             if (size_bytes < clock.min_packet_bytes).any():
                 raise HostError(source, f"refuses packets under {clock.min_packet_bytes} bytes")
