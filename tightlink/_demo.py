@@ -1,15 +1,15 @@
-"""The two jobs of `tightlink demo`, after Figure 1 of Harfoush et al. The truth is used only to show it."""
+"""The scenes of `tightlink demo`, the first two after Figure 1 of Harfoush et al. The truth is only shown."""
 
 from collections.abc import Awaitable, Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any, Literal
 
 import trio
 
 from _tightlink.errors import PeerError
-from overlay.testbed import Scenario, Testbed, TestbedError, open_testbed, scenarios, unavailable_reason
-from probing._internal import SELF, UNSTEADY, cores_stalled, is_stall_warning
+from overlay.testbed import Link, Scenario, Testbed, TestbedError, open_testbed, scenarios, unavailable_reason
+from probing._internal import SELF, UNSTEADY, cores_stalled, is_stall_warning, with_throughput
 from selection import Flow, Topology, pick_servers, pick_tree, plan_tree, survey
 
 _SAVED = "topology.json"
@@ -31,6 +31,8 @@ class Outcome:
     truth: Topology
     ours: Choice
     greedy: Choice
+    #: Whether TCP gets less than is available, so that its rates are worth showing.
+    tcp_differs: bool = False
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -86,18 +88,47 @@ async def download(network: str) -> Outcome:
     found = await _measure(network, scenario, "client", tree=False)
     truth = scenario.truth(found.flows, rename={"client": SELF})
 
-    def choice(servers: Sequence[str]) -> Choice:
-        flows = [(server, SELF) for server in sorted(servers)]
-        predicted, true = ({"total": sum(view.predict(flows).values())} for view in (found, truth))
-        return Choice(flows, predicted, true)
-
     fastest = sorted(found.paths, key=lambda path: path.available_bps or 0.0, reverse=True)
     story = (
         "Download: which two of servers A, B and C should this host (self) use?\n"
         "A and B are the fastest, and greedy takes both, but they share one link."
     )
-    greedy = choice([path.source for path in fastest[:2]])
-    return Outcome(story, found, truth, choice(pick_servers(found, 2).chosen), greedy)
+    greedy = _servers([path.source for path in fastest[:2]], found, truth)
+    return Outcome(story, found, truth, _servers(pick_servers(found, 2).chosen, found, truth), greedy)
+
+
+def _servers(servers: Sequence[str], found: Topology, truth: Topology) -> Choice:
+    flows = [(server, SELF) for server in sorted(servers)]
+    predicted, true = ({"total": sum(view.predict(flows).values())} for view in (found, truth))
+    return Choice(flows, predicted, true)
+
+
+async def internet(network: str) -> Outcome:
+    links = {
+        "A": Link(80e6, 0.040, loss=0.01),
+        "B": Link(60e6, 0.010, policer_bps=12e6, policer_bucket_bytes=300_000),
+        "C": Link(30e6, 0.015),
+    }
+    scenario = Scenario()
+    scenario.add_host("client")
+    scenario.add_link("client", "core")
+    for server, link in links.items():
+        scenario.add_host(server, congestion_control="cubic")
+        scenario.add_link(server, "core", link, Link(link.capacity_bps, link.delay_s))
+    story = (
+        "Internet: which one of three distant servers should this host use?\n"
+        "A has the most room, and greedy takes it, but it loses packets. B has a fast line, but is policed.\n"
+        "TCP's true rates here are those of its model, given the true loss and delay."
+    )
+    if network == "kernel" and (reason := await _in_thread(unavailable_reason, scenario)):
+        network, story = "simulated", f"{story}\nThis scene is on the simulator, because {reason}."
+    found = await _measure(network, scenario, "client", tree=False)
+    truth = scenario.truth(found.flows, rename={"client": SELF})
+    for path in truth.paths:
+        truth.add_path(with_throughput(replace(path, loss=links[path.source].loss)))
+    ours, roomiest = pick_servers(found, 1), pick_servers(found, 1, by="available")
+    choices = (_servers(choice.chosen, found, truth) for choice in (ours, roomiest))
+    return Outcome(story, found, truth, next(choices), next(choices), tcp_differs=True)
 
 
 async def overlay(network: str) -> Outcome:

@@ -20,6 +20,8 @@ def check(result, tolerance):
     assert overlay["choice"]["flows"] == [["self", "B"], ["B", "C"]]
     assert overlay["choice"]["predicted_bps"] == pytest.approx({"B": 30e6, "C": 20e6}, rel=tolerance)
     assert overlay["greedy"]["true_bps"] == {"B": 15e6, "C": 15e6}
+    assert result["internet"]["choice"]["flows"] == [["C", "self"]]
+    assert result["internet"]["choice"]["predicted_bps"] == pytest.approx({"total": 30e6}, rel=tolerance)
 
 
 def test_simulated(capsys):
@@ -27,7 +29,16 @@ def test_simulated(capsys):
     result = json.loads(capsys.readouterr().out)
     assert result["network"] == "simulated"
     assert result["download"]["greedy"]["true_bps"] == {"total": 30e6}
+    assert result["internet"]["greedy"]["flows"] == [["A", "self"]]
+    assert [path["policed"] for path in result["internet"]["topology"]["paths"]][1] is True
     check(result, 0.1)
+
+
+def test_with_no_compiler_only_the_scene_with_delay_is_simulated(pretend_kernel, capsys, monkeypatch):
+    monkeypatch.setattr(_demo, "unavailable_reason", lambda scenario=None: scenario and "cc is missing")
+    assert main(["demo"]) == 0
+    before, _, after = capsys.readouterr().out.partition("Internet:")
+    assert "simulator" not in before and "on the simulator, because cc is missing" in after
 
 
 def test_a_busy_machine_still_gets_the_right_tree(capsys, monkeypatch):
@@ -68,7 +79,7 @@ def pretend_kernel(monkeypatch):
         return found
 
     monkeypatch.setattr(_demo, "_measure", pretend)
-    monkeypatch.setattr(_demo, "unavailable_reason", lambda: None)
+    monkeypatch.setattr(_demo, "unavailable_reason", lambda scenario=None: None)
     monkeypatch.setattr(_demo, "cores_stalled", lambda: 0.01)
     return stalling
 
@@ -103,7 +114,7 @@ def test_on_the_kernel_it_is_right_or_says_that_it_may_not_be(capsys):
     result = json.loads(capsys.readouterr().out)
     assert result["network"] == "kernel"
     assert len(result["download"]["choice"]["flows"]) == len(result["overlay"]["choice"]["flows"]) == 2
-    if not any(result[scene]["topology"]["warnings"] for scene in ("download", "overlay")):
+    if not any(result[scene]["topology"]["warnings"] for scene in ("download", "overlay", "internet")):
         check(result, 0.4)
 
 

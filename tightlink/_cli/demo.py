@@ -28,12 +28,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 async def run(args: argparse.Namespace) -> int:
-    from tightlink._demo import choose_network, download, overlay, try_on_kernel
+    from tightlink._demo import choose_network, download, internet, overlay, try_on_kernel
 
     tell = say if args.json else print_text
     network, why = choose_network(args.network)
     tell(_KERNEL if network == "kernel" else f"Network: the simulator, because {why}.")
-    scenes = [download, overlay]
+    scenes = [download, overlay, internet]
     results: dict[str, object] = {}
     while left := [scene for scene in scenes if scene.__name__ not in results]:
         wary = network == "kernel" and args.network == "auto"
@@ -55,8 +55,9 @@ async def run(args: argparse.Namespace) -> int:
 def _show(outcome: "Outcome") -> None:
     found, truth = outcome.found, outcome.truth
     print_text(f"\n{outcome.story}\n")
+    rates = ["capacity", "available", *["throughput"] * outcome.tcp_differs]
     rows = [
-        _row(_arrows([path.flow]), path, truth.path(*path.flow))
+        _row(_arrows([path.flow]), rates, path, truth.path(*path.flow))
         for path in found.paths
         if path.rate_bps() is not None
     ]
@@ -65,10 +66,10 @@ def _show(outcome: "Outcome") -> None:
     choices = (outcome.ours.flows, outcome.greedy.flows)
     missed = [flows for flows in real if any(len(flows.intersection(chosen)) > 1 for chosen in choices)]
     rows += [
-        _row(f"shared by {_arrows(sorted(flows))}", seen.get(flows), real.get(flows))
+        _row(f"shared by {_arrows(sorted(flows))}", rates, seen.get(flows), real.get(flows))
         for flows in dict.fromkeys([*seen, *missed])
     ]
-    print_table(["", "capacity", "(truth)", "available", "(truth)"], rows)
+    print_table(["", *(title for rate in rates for title in (rate, "(truth)"))], rows)
     print_text(f"\nMeasured in {found.elapsed_s:.1f} s with {found.probe_bytes / 1e6:.1f} MB of probes.\n")
     print_table(
         ["", "choice", "predicted", "(truth)"],
@@ -86,10 +87,10 @@ def _show(outcome: "Outcome") -> None:
         )
 
 
-def _row(label: str, *records: "Path | Bottleneck | None") -> list[str]:
+def _row(label: str, rates: list[str], *records: "Path | Bottleneck | None") -> list[str]:
     return [label] + [
-        format_rate(getattr(record, rate), lower_bound=record.lower_bound) if record else "none"
-        for rate in ("capacity_bps", "available_bps")
+        format_rate(getattr(record, f"{rate}_bps"), lower_bound=record.lower_bound) if record else "none"
+        for rate in rates
         for record in records
     ]
 

@@ -48,7 +48,7 @@ def add_budget(parser: argparse.ArgumentParser) -> None:
         "--max-bytes",
         metavar="SIZE",
         type=options.size,
-        help="the most that it sends (default: about 2M a peer)",
+        help="the most that it sends (default: about 4M a peer)",
     )
 
 

@@ -1,0 +1,195 @@
+"""What real servers, lists and proxies do that is no fault, and that a download must get through."""
+
+import base64
+import dataclasses
+import gzip
+import hashlib
+import itertools
+import zlib
+
+import pytest
+import trio
+
+from _tightlink.errors import UsageError
+from overlay._download import DownloadError, download, read_mirrors
+from overlay._download import mirror as mirror_module
+from overlay._download.lists import ListOptions, parse_list
+from tests.overlay.download.mock_mirrors import Reply, content, flipped
+
+DATA = content(900_000, 3)
+
+
+def labelled(**headers):
+    def quirk(mirror, request):
+        reply = mirror.normal(request)
+        reply.headers |= {name.replace("_", "-"): value for name, value in headers.items()}
+        return reply
+
+    return quirk
+
+
+def redirect(url, **headers):
+    return lambda *_: Reply(307, headers={"Location": url, **headers})
+
+
+async def gets(source, out, data=DATA, **options):
+    with trio.fail_after(30):
+        result = await download([getattr(source, "url", source)], out, **options)
+    assert out.read_bytes() == data
+    return result
+
+
+# The right file
+
+
+async def test_an_archive_that_is_labelled_as_packed_stays_so_whatever_the_output_is_called(mirror, out):
+    archive = gzip.compress(DATA)
+    quirk = labelled(Content_Encoding="x-gzip", Content_Disposition='attachment; filename="src.tgz"')
+    await gets(await mirror(archive, quirk), out, archive)
+
+
+async def test_what_was_packed_for_the_journey_is_unpacked_with_a_word(mirror, out):
+    source = await mirror(zlib.compress(DATA), labelled(Content_Encoding="deflate"))
+    assert "unpacked" in (await gets(source, out.with_suffix(".gz"))).warnings[0]
+
+
+async def test_a_checksum_decides_which_form_is_the_file(mirror, out):
+    archive = gzip.compress(DATA)
+    source = await mirror(archive, labelled(Content_Encoding="gzip"))
+    await gets(source, out, archive, checksum=f"sha1={hashlib.sha1(archive).hexdigest()}")
+
+
+async def test_a_value_that_names_no_encoding_is_ignored(mirror, out):
+    await gets(await mirror(DATA, labelled(Content_Encoding="binary")), out)
+
+
+async def test_a_template_that_starts_like_a_page_is_a_file(mirror, out):
+    text = b"<div>{{ body }}</div>\n"
+    await gets(await mirror(text, labelled(Content_Type="text/plain")), out, text)
+
+
+async def test_a_servers_digest_is_checked(mirror, out):
+    field = f"sha-512=:{base64.b64encode(hashlib.sha512(DATA).digest()).decode()}:"
+    stale = await mirror(flipped(DATA, 700_000), labelled(Repr_Digest=field))
+    with pytest.raises(DownloadError, match="checksum"):
+        await download([stale.url], out)
+    link = f"<{(await mirror(DATA)).url}>; rel=duplicate"
+    front = await mirror(b"", redirect(stale.url, Link=link, **{"Repr-Digest": field}))
+    assert (await gets(front, out)).verified
+
+
+async def test_a_url_that_answers_with_a_metalink_is_followed_unless_that_is_wanted(mirror, out):
+    text = (
+        f'<metalink xmlns="urn:ietf:params:xml:ns:metalink"><file name="f"><size>{len(DATA)}</size>'
+        f"<url>{(await mirror(DATA)).url}</url></file></metalink>"
+    ).encode()
+    source = await mirror(text)
+    await gets(source, out)
+    await gets(source, out.with_suffix(".meta4"), text)
+
+
+async def test_a_list_may_be_a_url(mirror):
+    source = await mirror(b"http://a.example/pub\nrsync://b.example/pub\n")
+    listed = await trio.to_thread.run_sync(lambda: read_mirrors(source.url, name="f.iso"))
+    assert listed.urls == ("http://a.example/pub/f.iso",) and "rsync" in listed.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "urls"),
+    [
+        ("http://a/${releasever}/$basearch", ["http://a/41/riscv64/f"]),
+        (
+            "http://a/$arch/$releasever\tpriority:9\nhttp://b\tarch:arm64 priority:2",
+            ["http://b/f", "http://a/riscv64/41/f"],
+        ),
+    ],
+)
+def test_lists_as_package_managers_write_them(text, urls):
+    options = ListOptions("f", arch="riscv64", variables={"releasever": "41"})
+    assert list(parse_list(text.encode(), "list", options).urls) == urls
+
+
+def test_an_option_with_no_effect_is_an_error():
+    parse_list(b"http://a/f", "list", options := ListOptions(repo="core"))
+    with pytest.raises(UsageError, match="--repo has no effect"):
+        options.check_used()
+
+
+# Getting through
+
+
+@pytest.mark.parametrize("status", [400, 403, 416])
+async def test_ranges_may_be_refused_with_any_status(mirror, out, status):
+    await gets(await mirror(DATA, lambda _, request: request.span and Reply(status)), out)
+
+
+async def test_a_link_that_works_once(mirror, out):
+    source = await mirror(DATA, lambda own, _: Reply(404) if len(own.requests) > 1 else None)
+    await gets(source, out)
+
+
+async def test_two_back_ends_with_their_own_etags(mirror, out):
+    tags = itertools.cycle(['W/"left"', '"right"'])
+
+    def quirk(own, request):
+        own.etag = next(tags)
+        return dataclasses.replace(own.normal(request), stop_after=300_000) if request.bulk else None
+
+    await gets(await mirror(DATA, quirk), out)
+
+
+@pytest.mark.parametrize("status", [429, 522])
+async def test_the_last_mirror_is_tried_again_and_again(mirror, out, monkeypatch, status):
+    monkeypatch.setattr(mirror_module, "_LONGEST_RETRY_S", 0.01)
+    await gets(await mirror(DATA, lambda own, _: Reply(status) if len(own.requests) < 15 else None), out)
+
+
+async def test_a_cookie_from_a_redirect_goes_with_every_request(mirror, out):
+    def quirk(own, request):
+        if request.target == "/login":
+            return Reply(302, headers={"Location": "/file.bin", "Set-Cookie": "pass=1"})
+        if request.headers.get("cookie") != "pass=1":
+            return Reply(403)
+        return dataclasses.replace(own.normal(request), stop_after=400_000) if request.bulk else None
+
+    source = await mirror(DATA, quirk)
+    await gets(f"{source.origin}/login", out)
+    assert source.accepted > 1
+
+
+async def test_a_header_and_a_stored_password_stop_at_the_named_server(mirror, out, tmp_path, monkeypatch):
+    (tmp_path / "netrc").write_text("default login me password word\n")
+    monkeypatch.setenv("NETRC", str(tmp_path / "netrc"))
+    store = await mirror(DATA)
+    front = await mirror(b"", redirect(store.url))
+    await gets(front, out, headers={"X-Api-Key": "k"})
+    assert front.requests[0].headers["authorization"] == "Basic " + base64.b64encode(b"me:word").decode()
+    assert front.requests[0].headers["x-api-key"] == "k"
+    assert not any({"x-api-key", "authorization"} & request.headers.keys() for request in store.requests)
+
+
+async def test_a_name_of_255_bytes(mirror, out):
+    await gets(await mirror(DATA), out.with_name("é" * 127 + "x"))
+
+
+async def test_socks_4a_leaves_the_name_to_the_proxy(mirror, out, nursery, monkeypatch):
+    source, asked = await mirror(DATA), []
+
+    async def serve(stream):
+        asked.append(await stream.receive_some())
+        await stream.send_all(b"\0\x5a" + bytes(6))
+        await source._serve(stream)
+
+    (listener,) = await trio.open_tcp_listeners(0, host="127.0.0.1")
+    await nursery.start(trio.serve_listeners, serve, [listener])
+    monkeypatch.setenv("all_proxy", f"socks4a://127.0.0.1:{listener.socket.getsockname()[1]}")
+    await gets("http://mirror.invalid/file.bin", out)
+    assert asked[0].endswith(b"\0mirror.invalid\0")
+
+
+# Speed
+
+
+async def test_a_rate_limit_is_never_beaten(mirror, out):
+    result = await gets(await mirror(DATA), out, max_rate_bps=12e6)
+    assert result.elapsed_s > 0.7 * 8 * len(DATA) / 12e6
