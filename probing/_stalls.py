@@ -197,6 +197,8 @@ class StallTally:
         self._cubes: defaultdict[str, float] = defaultdict(float)
 
     def add(self, results: Sequence[Arrivals], round_s: float) -> None:
+        if all((each.train.size_bytes <= MIN_PACKET_BYTES).all() for each in results):
+            return  # a trickle measures no rate, and its thousands of wake-ups are themselves what holds a host up
         stalls_s: defaultdict[str, list[float]] = defaultdict(list)
         for each, stalls in zip(results, find_stalls(results), strict=True):
             stalls_s[each.train.source] += stalls.sender_s[stalls.sender_s > 0].tolist()

@@ -9,6 +9,7 @@ import math
 import time
 from collections.abc import Awaitable, Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
+from statistics import fmean
 
 import trio
 
@@ -63,6 +64,10 @@ _LEAST_LOAD_BYTES = 150_000
 _LOAD_SHARE = 0.55
 #: A policer is seldom below this part of its line's rate, so it cannot matter to a connection that gets less.
 _POLICED_PART = 0.15
+#: Open-loop traffic seldom leaves a link less than this part of its capacity.
+_NEARLY_FULL = 0.25
+#: However little is available, a load has this part of the capacity, and this rate.
+_LEAST_FILL, _LEAST_BPS = 0.05, 1e5
 _MOST_LISTENERS = 8
 #: A long load that falls this far short has met something that the survey missed.
 _SHORTFALL = 0.08
@@ -201,6 +206,8 @@ class ThroughputSearch:
                     await self._load(chosen, [], last=False)
                 elif left_s > _SECOND_S and (doubtful := [f for f in chosen if self._in_doubt(paths[f])]):
                     await self._trickle(doubtful, _SECOND_S, _SECOND_PACKETS)
+                elif (odd := _seeming_policed(untried, chosen, paths)) and self._can_load(odd[:1]):
+                    await self._load(odd[:1], odd[:1], last=False, flat_out=True)
                 elif self._everything and untried and self._can_load(untried):
                     group = self._apart(untried)
                     await self._load(group, group, last=len(untried) == len(group))
@@ -260,7 +267,9 @@ class ThroughputSearch:
         for flow in flows & self._full.keys():  # a second look, which may have left out some of its flows
             earlier = self._full[flow]
             flows |= {other for other in paths if self._full.get(other) is earlier}
-            link = FullLink(link.capacity_bps or earlier.capacity_bps, link.growth)
+            # The climb is steep after a back-off and level before the next, so each look sees only one phase.
+            growths = [growth for growth in (link.growth, earlier.growth) if growth]
+            link = FullLink(link.capacity_bps or earlier.capacity_bps, fmean(growths) if growths else None)
         capacity_bps = link.capacity_bps or max(paths[flow].rate_bps("capacity") or 0.0 for flow in flows)
         self._full |= dict.fromkeys(flows, link)
         self._loaded |= flows  # its queue overflows anyway, and would hide a policer
@@ -302,8 +311,13 @@ class ThroughputSearch:
                 group.append(flow)
         return group
 
-    async def _load(self, flows: list[Flow], untried: list[Flow], *, last: bool) -> None:
-        """Long loads on the `untried` of these flows. The others join in at the end, as they would in use."""
+    async def _load(
+        self, flows: list[Flow], untried: list[Flow], *, last: bool, flat_out: bool = False
+    ) -> None:
+        """Long loads on the `untried` of these flows. The others join in at the end, as they would in use.
+
+        `flat_out` is at their capacity, which can show a policer and nothing else.
+        """
         topology, meter = self._topology, self.meter
         self._together.append(frozenset(flows))
         self._owed = False
@@ -318,7 +332,9 @@ class ThroughputSearch:
         for place, flow in enumerate(
             sorted(flows, key=lambda flow: (flow in untried, rates_bps[flow]))
         ):  # the slow leave bytes over
-            rate_bps = max(rates_bps[flow], 0.05 * capacities_bps[flow], 1e5)
+            rate_bps = max(
+                rates_bps[flow], (1.0 if flat_out else _LEAST_FILL) * capacities_bps[flow], _LEAST_BPS
+            )
             wanted_bytes = _LOAD_BYTES if flow in untried else rate_bps * _JOINING_S / 8
             size_bytes = min(wanted_bytes, spare_bytes / (len(flows) - place))
             spare_bytes -= min(size_bytes, 1.2 * rate_bps * _LONGEST_LOAD_S / 8)
@@ -333,7 +349,10 @@ class ThroughputSearch:
         ]
         listeners = [flow for flow in listeners if not paths[flow].policed][:_MOST_LISTENERS]
         policers = await tell_policers_apart(meter, carried, listeners, self._routes)
-        self._add_loads({f: each for f, each in carried.items() if not any(f in p.flows for p in policers)})
+        if not flat_out:
+            self._add_loads(
+                {f: each for f, each in carried.items() if not any(f in p.flows for p in policers)}
+            )
         for flow, each in carried.items():
             if flow in untried:
                 topology.add_path(replace(self._paths()[flow], policed=False, tried_bytes=each.sent_bytes))
@@ -393,6 +412,17 @@ class ThroughputSearch:
                     bucket_bytes=bucket_bytes,
                 )
             )
+
+
+def _seeming_policed(flows: list[Flow], chosen: list[Flow], paths: Mapping[Flow, Path]) -> list[Flow]:
+    """A bucket that runs dry during a survey passes for a line that is nearly full, and its rate is misread."""
+    least_bps = min((paths[flow].rate_bps("throughput") or 0.0 for flow in chosen), default=0.0)
+    capacities_bps = {flow: paths[flow].capacity_bps or 0.0 for flow in flows}
+    return [
+        flow
+        for flow, capacity_bps in capacities_bps.items()
+        if capacity_bps > least_bps and (usable_bps(paths[flow]) or 0.0) < _NEARLY_FULL * capacity_bps
+    ]
 
 
 def _policer_matters(path: Path) -> bool:

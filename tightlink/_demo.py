@@ -105,9 +105,9 @@ def _servers(servers: Sequence[str], found: Topology, truth: Topology) -> Choice
 
 async def internet(network: str) -> Outcome:
     links = {
-        "A": Link(80e6, 0.040, loss=0.01),
-        "B": Link(60e6, 0.010, policer_bps=12e6, policer_bucket_bytes=300_000),
-        "C": Link(30e6, 0.015),
+        "A": Link(40e6, 0.040, loss=0.01),
+        "B": Link(35e6, 0.010, policer_bps=8e6, policer_bucket_bytes=200_000),
+        "C": Link(20e6, 0.015),
     }
     scenario = Scenario()
     scenario.add_host("client")

@@ -21,7 +21,7 @@ def check(result, tolerance):
     assert overlay["choice"]["predicted_bps"] == pytest.approx({"B": 30e6, "C": 20e6}, rel=tolerance)
     assert overlay["greedy"]["true_bps"] == {"B": 15e6, "C": 15e6}
     assert result["internet"]["choice"]["flows"] == [["C", "self"]]
-    assert result["internet"]["choice"]["predicted_bps"] == pytest.approx({"total": 30e6}, rel=tolerance)
+    assert result["internet"]["choice"]["predicted_bps"] == pytest.approx({"total": 20e6}, rel=tolerance)
 
 
 def test_simulated(capsys):
