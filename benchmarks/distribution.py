@@ -13,7 +13,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
-from benchmarks import processes, report
+from benchmarks import distribution_files, processes, report
 from benchmarks.distribution_runs import Peers, Run, make_file, right_copies, send, serving
 from benchmarks.distribution_swarm import time_swarm
 from overlay.testbed import Link, Scenario, Testbed, open_testbed, scenarios
@@ -209,11 +209,18 @@ if __name__ == "__main__":
     faults = ["kill -9", "partition", "full disk", "corrupt chunk"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=20, help="networks")
-    parser.add_argument("--seconds", type=float, default=13, help="that each file takes at the upper bound")
+    parser.add_argument("--seconds", type=float, default=10, help="that each file takes at the upper bound")
     parser.add_argument("--scale", type=float, default=1.0, help="of the networks' rates")
     parser.add_argument("--seed", type=int, default=1, help="of the first network")
     parser.add_argument("--megabytes", type=float, default=20, help="for the failures and the crowd")
     parser.add_argument("--faults", nargs="+", choices=faults, default=faults)
     parser.add_argument("--crowd", type=int, default=30, help="peer processes")
-    parts = {"rates": rates, "failures": failures, "crowd": crowd}
+    parser.add_argument("--kills", type=int, default=50)
+    parts = {
+        "rates": rates,
+        "failures": failures,
+        "crowd": crowd,
+        "folders": distribution_files.folders,
+        "kills": distribution_files.kills,
+    }
     report.main("distribution.md", parts, parser)

@@ -37,8 +37,9 @@ class Race:
     get: Run
     x8: Run
     default: Run
-    #: With more than three mirrors: the rate of `-k 3`, and its choice on paper, as shares of the best three's.
-    of_best_three: tuple[float, float] | None = None
+    #: With more than three mirrors: the rate of `-k 3` as a share of what `get` has from the best three alone, and
+    #: of their full flow; and its choice on paper as a share of theirs.
+    of_best_three: tuple[float, float, float] | None = None
 
     @property
     def speedup(self) -> float:
@@ -71,7 +72,12 @@ def _race(args: argparse.Namespace, seed: int) -> Race:
         if len(hosts) > _K:
             run = timed(bed, get_command(bed, "-k", _K, *urls), file)
             chosen = [urls[url] for url in json.loads(run.output)["chosen"]]
-            race.of_best_three = (8 * size / run.elapsed_s / best_bps, on_paper(chosen) / on_paper(best))
+            told = timed(bed, get_command(bed, *(url for url, host in urls.items() if host in best)), file)
+            race.of_best_three = (
+                told.elapsed_s / run.elapsed_s,
+                8 * size / run.elapsed_s / best_bps,
+                on_paper(chosen) / on_paper(best),
+            )
     print(*_row(race), sep="\t", file=sys.stderr, flush=True)
     return race
 
@@ -84,7 +90,7 @@ def _row(race: Race) -> list[object]:
         *map(race.rate, (race.get, race.x8, race.default)),
         f"{'' if race.x8.finished or race.default.finished else '> '}{race.speedup:.2f}",
         *(f"{run.connections} ({run.most_connections})" for run in (race.get, race.x8)),
-        *([f"{share:.0%}" for share in race.of_best_three] if race.of_best_three else ["", ""]),
+        *([f"{share:.0%}" for share in race.of_best_three] if race.of_best_three else ["", "", ""]),
     ]
 
 
@@ -94,8 +100,9 @@ def networks(args: argparse.Namespace) -> str:
     measures = (
         ("Speed, over the better aria2's", [race.speedup for race in races], min),
         ("Connections opened, over `-x8`'s", [r.get.connections / r.x8.connections for r in races], max),
-        ("Speed of `-k 3`, over the best three's", [rate for rate, _ in threes], min),
-        ("Its choice on paper, over the best three", [choice for _, choice in threes], min),
+        ("Speed of `-k 3`, over `get` given only the best three", [each[0] for each in threes], min),
+        ("The same, over those three in full flow", [each[1] for each in threes], min),
+        ("Its choice on paper, over the best three", [each[2] for each in threes], min),
     )
     summary = [
         [name, len(values), f"{statistics.median(values):.2f}", f"{worst(values):.2f}"]
@@ -103,7 +110,7 @@ def networks(args: argparse.Namespace) -> str:
         if values
     ]
     header = ["Seed", "Mirrors", "MB", "`get`", "aria2 `-x8`", "aria2", "Over the better"]
-    header += ["Connections", "`-x8`'s", "`-k 3`", "Its choice"]
+    header += ["Connections", "`-x8`'s", "`-k 3`", "Of full flow", "Its choice"]
     return "\n\n".join(
         [
             report.table(["Measure", "Networks", "Median", "Worst"], summary),

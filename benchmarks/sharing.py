@@ -1,6 +1,6 @@
 """How well, and how cheaply, surveys find shared links: `python -m benchmarks.sharing`.
 
-`trees` and `cost` run the installed command on the kernel testbed. The others use the simulator.
+`trees`, `methods` and `cost` run the installed command on the kernel testbed. The others use the simulator.
 """
 
 import argparse
@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import trio
 
-from benchmarks import report, sharing_simulated
+from benchmarks import cartouche_score, report, sharing_simulated
 from benchmarks.sharing_score import HEADER, Score, true_topology
 from overlay.testbed import Scenario, Testbed, open_testbed, scenarios
 from selection import Bottleneck, Path, Topology
@@ -27,9 +27,11 @@ class Run:
     command_s: float
 
 
-def run_topology(bed: Testbed, hub: str, peers: Sequence[str], direction: str) -> Run:
+def run_topology(bed: Testbed, hub: str, peers: Sequence[str], direction: str, *options: str) -> Run:
     started_s = time.monotonic()
-    answer = json.loads(bed.tightlink(hub, "topology", *peers, "--direction", direction, "--json").stdout)
+    answer = json.loads(
+        bed.tightlink(hub, "topology", *peers, "--direction", direction, *options, "--json").stdout
+    )
     command_s = time.monotonic() - started_s
     links = [Bottleneck(**{**link, "flows": map(tuple, link["flows"])}) for link in answer["bottlenecks"]]
     topology = Topology([Path(**path) for path in answer["paths"]], links)
@@ -37,21 +39,44 @@ def run_topology(bed: Testbed, hub: str, peers: Sequence[str], direction: str) -
     return Run(topology, command_s)
 
 
-def survey_both_ways(scenario: Scenario, seed: int) -> dict[str, Run]:
+def survey_both_ways(scenario: Scenario, seed: int, *options: str) -> dict[str, Run]:
     hub, *peers = scenario.hosts
     with open_testbed(scenario, seed=seed) as bed:
         bed.serve_all(peers)
-        return {direction: run_topology(bed, hub, peers, direction) for direction in DIRECTIONS}
+        return {direction: run_topology(bed, hub, peers, direction, *options) for direction in DIRECTIONS}
 
 
 def trees(args: argparse.Namespace) -> str:
     scores = {direction: Score() for direction in (*DIRECTIONS, "both")}
     for seed in range(args.seed, args.seed + (args.runs or 20)):
         scenario = scenarios.random_tree(seed)
-        for direction, run in survey_both_ways(scenario, seed).items():
+        for direction, run in survey_both_ways(scenario, seed, "--by", "available").items():
             for name in (direction, "both"):
                 scores[name].add(run.topology, true_topology(scenario, direction))
     return report.table(["Direction", *HEADER], ([name, *score.cells()] for name, score in scores.items()))
+
+
+def methods(args: argparse.Namespace) -> str:
+    tallies = {method: cartouche_score.Tally() for method in ("cartouche", "auto", "load")}
+    costs: dict[str, list[tuple[float, float]]] = {method: [] for method in tallies}
+    for seed in range(args.seed, args.seed + (args.runs or 20)):
+        scenario = scenarios.random_tree(seed, fair_share=0)
+        hub, *peers = scenario.hosts
+        with open_testbed(scenario, seed=seed) as bed:
+            bed.serve_all(peers)
+            for method, tally in tallies.items():
+                run = run_topology(bed, hub, peers, "up", "--method", method, "--by", "available")
+                tally.add(run.topology.bottlenecks, scenario)
+                costs[method].append((run.topology.probe_bytes / len(peers) / 1e6, run.command_s))
+    rows = [
+        [
+            f"`{method}`",
+            *tally.cells(),
+            *(f"{statistics.mean(each):.2f}" for each in zip(*costs[method], strict=True)),
+        ]
+        for method, tally in tallies.items()
+    ]
+    return report.table(["Method", *cartouche_score.HEADER, "MB a peer, mean", "Whole command, s"], rows)
 
 
 def cost(args: argparse.Namespace) -> str:
@@ -85,14 +110,16 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=1000, help="of the first random network")
     parts: dict[str, report.Part] = {
         "trees": trees,
+        "methods": methods,
         "cost": cost,
         "simulated": lambda args: trio.run(sharing_simulated.accuracy, args.seed, args.runs or 60),
         "awkward": lambda args: trio.run(sharing_simulated.awkward, args.seed, args.runs or 10),
         "placement": lambda args: trio.run(sharing_simulated.placement, args.seed, args.runs or 8),
         "growth": lambda args: trio.run(sharing_simulated.growth, args.seed, args.runs or 3, False),
         "dense": lambda args: trio.run(sharing_simulated.growth, args.seed, args.runs or 1, True),
+        "thousand": lambda args: trio.run(sharing_simulated.thousand, args.seed, args.runs or 3),
     }
-    report.main("sharing.md", parts, parser, timed=["trees", "cost"])
+    report.main("sharing.md", parts, parser, timed=["trees", "methods", "cost"])
 
 
 if __name__ == "__main__":

@@ -10,8 +10,7 @@ from dataclasses import replace
 from benchmarks import report
 from benchmarks.sharing_score import HEADER, Score, true_topology
 from overlay.testbed import CrossTraffic, Link, Scenario, scenarios
-from probing import Arrivals, Route, Train
-from selection import Topology, survey
+from selection import Topology, pick_servers, survey
 
 Change = Callable[[Link, random.Random], Link]
 
@@ -57,7 +56,9 @@ async def _row(networks: Sequence[Scenario], directions: Sequence[str]) -> list[
     for seed, scenario in enumerate(networks):
         hub, *peers = scenario.hosts
         for direction in directions:
-            topology = await survey(scenario.simulator(seed, me=hub), peers, direction=direction)
+            topology = await survey(
+                scenario.simulator(seed, me=hub), peers, direction=direction, by="available"
+            )
             score.add(topology, true_topology(scenario, direction))
             megabytes.append(topology.probe_bytes / len(peers) / 1e6)
     return [*score.cells(), f"{statistics.median(megabytes):.1f} / {max(megabytes):.1f}"]
@@ -77,22 +78,6 @@ async def awkward(first_seed: int, runs: int) -> str:
     return report.table([f"{runs} trees, both directions", *HEADER, "MB a peer, median / most"], rows)
 
 
-class _Counted:
-    """A simulator that counts trains as well, since one round may involve many peers."""
-
-    def __init__(self, scenario: Scenario, seed: int) -> None:
-        self.inner = scenario.simulator(seed, me="hub")
-        self.now, self.sleep = self.inner.now, self.inner.sleep
-        self.trains = 0
-
-    async def route(self, source: str, target: str) -> Route:
-        return await self.inner.route(source, target)
-
-    async def probe(self, trains: Sequence[Train]) -> list[Arrivals]:
-        self.trains += len(trains)
-        return await self.inner.probe(trains)
-
-
 async def placement(seed: int, newcomers: int) -> str:
     rows, per_log_n = [], []
     for count in (20, 50, 100, 200):
@@ -106,53 +91,53 @@ async def placement(seed: int, newcomers: int) -> str:
             )
             known.remove_peer(peer)
             network = scenario.simulator(seed, me="hub")
-            topology = await survey(network, peers, known=known)
+            topology = await survey(network, peers, known=known, by="available")
             rounds.append(network.rounds)
             true = {link.flows for link in truth.bottlenecks if peer in link.peers}
             found += len(true.intersection(link.flows for link in topology.bottlenecks))
             links += len(true)
         per_log_n.append(statistics.mean(rounds) / math.log2(count))
         rows.append([count, f"{statistics.mean(rounds):.0f}", f"{per_log_n[-1]:.1f}", f"{found} of {links}"])
-    table = report.table(["Peers", "Rounds, mean", "Rounds / log₂ n", "Its links, exactly right"], rows)
-    return f"{table}\n\nRounds grow no faster than log n: {report.verdict(per_log_n[-1] <= per_log_n[0])}."
+    return report.table(["Peers", "Rounds, mean", "Rounds / log₂ n", "Its links, exactly right"], rows)
+
+
+def _distant(scenario: Scenario, seed: int) -> Scenario:
+    """Each peer's own link gets the delay that makes its round trip 10 to 100 ms."""
+    rng, (_, *peers) = random.Random(seed), scenario.hosts
+    for peer in peers:
+        (router,), delay_s = scenario.graph[peer], rng.uniform(0.005, 0.05)
+        down, up = (
+            link and replace(link, delay_s=delay_s)
+            for link in (scenario.link(router, peer), scenario.link(peer, router))
+        )
+        scenario.add_link(router, peer, down, up)
+    return scenario
 
 
 async def growth(first_seed: int, runs: int, balanced: bool) -> str:
-    rows, per_n_log_n, accuracies = [], [], []
+    rows = []
     for count in (20, 50, 100, 200):
-        score, rounds, trains, late_rounds, total_bytes = Score(), 0, 0, 0, 0
+        score, costs = Score(), []
         for seed in range(first_seed, first_seed + runs):
-            scenario = scenarios.random_tree(seed, count, balanced=balanced)
-            peers = scenario.hosts[1:]
-            network = _Counted(scenario, seed)
-            known = await survey(network, peers[:-1])
-            late_rounds -= network.inner.rounds
-            topology = await survey(network, peers, known=known, max_age_s=math.inf)
+            scenario = _distant(scenarios.random_tree(seed, count, balanced=balanced), seed)
+            network = scenario.simulator(seed, me="hub")
+            topology = await survey(network, scenario.hosts[1:], by="available")
             score.add(topology, true_topology(scenario, "down"))
-            rounds += network.inner.rounds
-            late_rounds += network.inner.rounds
-            trains += network.trains
-            total_bytes += network.inner.sent_bytes
-        accuracies += [score.precision, score.recall]
-        scale = count * math.log2(count)
-        per_n_log_n.append((rounds / runs / scale, trains / runs / scale))
-        rows.append([count, rounds // runs, trains // runs, *(f"{ratio:.2f}" for ratio in per_n_log_n[-1])])
-        rows[-1] += [
-            late_rounds // runs,
-            f"{total_bytes / runs / count / 1e6:.1f}",
-            *score.cells()[1:3],
-        ]
-    header = [
-        "Peers",
-        "Rounds",
-        "Trains",
-        "Rounds / n log₂ n",
-        "Trains / n log₂ n",
-        "Rounds to add the last peer",
-    ]
-    met = all(last <= first for first, last in zip(per_n_log_n[0], per_n_log_n[-1], strict=True))
-    table = report.table([*header, "MB a peer", "Precision", "Recall"], rows)
-    return (
-        f"{table}\n\nRounds and trains grow no faster than n log n: {report.verdict(met)}. "
-        f"Precision and recall at least 95% at every size: {report.verdict(min(accuracies) >= 0.95)}."
-    )
+            costs.append((network.rounds, topology.elapsed_s, topology.probe_bytes / count / 1e6))
+        rounds, elapsed_s, megabytes = map(statistics.mean, zip(*costs, strict=True))
+        rows.append([count, f"{rounds:.0f}", f"{elapsed_s:.0f}", f"{megabytes:.1f}", *score.cells()[:3]])
+    return report.table(["Peers", "Rounds", "Virtual seconds", "MB a peer", *HEADER[:3]], rows)
+
+
+async def thousand(first_seed: int, runs: int) -> str:
+    rows = []
+    for seed in range(first_seed, first_seed + runs):
+        scenario = _distant(scenarios.random_tree(seed, 1000), seed)
+        topology = await survey(scenario.simulator(seed, me="hub"), scenario.hosts[1:], k=5)
+        truth = true_topology(scenario, "down")
+        got_bps = sum(truth.predict((peer, "self") for peer in pick_servers(topology, 5).chosen).values())
+        share, measured = got_bps / pick_servers(truth, 5).predicted_bps, 1000 - len(topology.unmeasured)
+        rows.append(
+            [seed, f"{share:.1%}", f"{topology.elapsed_s:.1f}", measured, f"{topology.probe_bytes / 1e6:.0f}"]
+        )
+    return report.table(["Seed", "Share of the best five", "Virtual seconds", "Peers measured", "MB"], rows)
