@@ -1,5 +1,6 @@
 """The simulator's parts of the sharing benchmark."""
 
+import itertools
 import math
 import random
 import statistics
@@ -129,15 +130,40 @@ async def growth(first_seed: int, runs: int, balanced: bool) -> str:
     return report.table(["Peers", "Rounds", "Virtual seconds", "MB a peer", *HEADER[:3]], rows)
 
 
+def _sites(seed: int, count: int) -> Scenario:
+    """Ten peers to a site, behind the hub's own link."""
+    rng, scenario = random.Random(f"sites {seed}"), Scenario()
+    scenario.add_host("hub")
+    scenario.add_link("hub", "core", Link(500e6))
+    for site in range(count // 10):
+        scenario.add_link("core", f"site{site}", Link(rng.randint(15, 90) * 1e6))
+    for number in rng.sample(range(count), count):
+        scenario.add_host(f"p{number}")
+        scenario.add_link(f"site{number // 10}", f"p{number}", Link(rng.randint(5, 80) * 1e6))
+    return scenario
+
+
 async def thousand(first_seed: int, runs: int) -> str:
     rows = []
-    for seed in range(first_seed, first_seed + runs):
-        scenario = _distant(scenarios.random_tree(seed, 1000), seed)
+    shapes: dict[str, Callable[[int, int], Scenario]] = {
+        "100 sites": _sites,
+        "Random tree": scenarios.random_tree,
+    }
+    for shape, seed in itertools.product(shapes, range(first_seed, first_seed + runs)):
+        scenario = _distant(shapes[shape](seed, 1000), seed)
         topology = await survey(scenario.simulator(seed, me="hub"), scenario.hosts[1:], k=5)
         truth = true_topology(scenario, "down")
         got_bps = sum(truth.predict((peer, "self") for peer in pick_servers(topology, 5).chosen).values())
         share, measured = got_bps / pick_servers(truth, 5).predicted_bps, 1000 - len(topology.unmeasured)
         rows.append(
-            [seed, f"{share:.1%}", f"{topology.elapsed_s:.1f}", measured, f"{topology.probe_bytes / 1e6:.0f}"]
+            [
+                f"{shape}, {seed}",
+                f"{share:.1%}",
+                f"{topology.elapsed_s:.1f}",
+                measured,
+                f"{topology.probe_bytes / 1e6:.0f}",
+            ]
         )
-    return report.table(["Seed", "Share of the best five", "Virtual seconds", "Peers measured", "MB"], rows)
+    return report.table(
+        ["Network", "Share of the best five", "Virtual seconds", "Peers measured", "MB"], rows
+    )

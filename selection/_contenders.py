@@ -45,7 +45,7 @@ _LOOK_AT_ALL = 32
 _SETTLED = 0.98
 #: The unmeasured peers that listen when a link is found. Each two dozen of them cost one more load.
 _LISTENERS = 72
-#: With no budget given, no peer is admitted after this long, so many round trips, and so long for each peer.
+#: With no budget given, no peer is admitted after this long, so many round trips, and so long for each new peer.
 _BASE_S, _ROUND_TRIPS, _PEER_S = 5.0, 40, 0.012
 #: Of a budget that was given, the rest is left for loading the last choice.
 _ADMITTING = 0.7
@@ -90,6 +90,7 @@ class Contest:
         self._stale = stale
         self._carried: set[frozenset[Flow]] = set()
         self._began_s = prober.meter.elapsed_s
+        self._strangers = sum(not path.available_high_bps for path in model.paths.values())
 
     async def run(self) -> bool:
         """Returns whether the choice was settled. It is called again, and goes on, after a host has died."""
@@ -131,9 +132,7 @@ class Contest:
                 < _ADMITTING
             )
         rtt_s = max(route.rtt_s for route in self._prober.routes.values())
-        return meter.elapsed_s - self._began_s < _BASE_S + _ROUND_TRIPS * rtt_s + _PEER_S * len(
-            self._model.paths
-        )
+        return meter.elapsed_s - self._began_s < _BASE_S + _ROUND_TRIPS * rtt_s + _PEER_S * self._strangers
 
     async def _bound(self, flows: list[Flow]) -> None:
         if len(flows) > _LOOK_AT_ALL:

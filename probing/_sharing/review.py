@@ -4,7 +4,7 @@ from collections.abc import Collection
 from dataclasses import replace
 
 from probing._joint_rates import WHOLE, available_bps, expected_shortfall
-from probing._records import Flow
+from probing._records import Bottleneck, Flow
 from probing._sharing.evidence import delivered_bps, noise_bps, offered_bps
 from probing._sharing.links import LINK_PACKETS
 from probing._sharing.members import FASTER
@@ -32,6 +32,9 @@ _OF_EXPECTED, _LEAST_SHORTFALL = 0.45, 0.012
 _SPARED = 0.12
 #: Two nested links have one rate if they differ by less than these parts of the rate and of the cross traffic.
 _TIMING_ERROR, _CROSS_ERROR = 0.015, 0.08
+#: With this part of their flows in common, or in doubt and with one capacity, they are one link down to the
+#: second part of its rate.
+_NEARLY_ALL, _SAME_LINK = 0.85, 0.8
 
 
 def packets_for(flows: Flows) -> int:
@@ -126,13 +129,20 @@ def settle(model: Model) -> None:
     """Drop the links that cannot bind, and make paths agree with the links that they cross."""
     for members in sorted(model.links, key=len):
         link = model.links[members]
-        rate_bps = load_bps(link)
-        # Of two nested links with one rate, the outer says all that the inner would.
-        outer_bps = min((load_bps(model.links[m]) for m in model.around(members)[1:]), default=None)
-        most_bps = rate_bps + _CROSS_ERROR * (capacity_bps(link) - rate_bps)
-        if model.demand_bps(members) < rate_bps or (outer_bps and most_bps > (1 - _TIMING_ERROR) * outer_bps):
+        outer = (model.links[each] for each in model.around(members)[1:])
+        if model.demand_bps(members) < load_bps(link) or any(_says_it_all(each, link) for each in outer):
             del model.links[members]
     agree(model)
+
+
+def _says_it_all(outer: Bottleneck, inner: Bottleneck) -> bool:
+    """Whether the inner link has the outer's rate, or is that very link, seen with some of its flows missed."""
+    rate_bps = load_bps(inner)
+    if rate_bps + _CROSS_ERROR * (capacity_bps(inner) - rate_bps) > (1 - _TIMING_ERROR) * load_bps(outer):
+        return True
+    one_capacity = abs(capacity_bps(inner) / capacity_bps(outer) - 1) < 2 * _TIMING_ERROR
+    alike = (one_capacity and not inner.sure) or len(inner.flows) > _NEARLY_ALL * len(outer.flows)
+    return alike and rate_bps > _SAME_LINK * load_bps(outer)
 
 
 def agree(model: Model) -> None:
