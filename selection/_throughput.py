@@ -75,7 +75,7 @@ _SHORTFALL = 0.08
 #: Of a budget that was given. The rest is for finding the throughput.
 _SURVEY_PART = 0.7
 #: With the control messages and the program's start, a choice among six then takes 4 MB a peer and 10 s.
-_PEER_BYTES, _USUAL_S = 3_600_000, 8.3
+PEER_BYTES, _USUAL_S = 3_600_000, 8.3
 #: However dear the survey was, its first few paths get this much. Among more peers, so does this part of its time.
 _LEAST_BYTES, _TIME_PART = 700_000, 0.6
 
@@ -142,7 +142,7 @@ async def add_throughput(
 def _usual_budget(meter: Meter, peers: int) -> Budget:
     """For a survey that has cost this much so far, and for the search that follows it, together."""
     time_s = max(_USUAL_S, (1 + _TIME_PART) * meter.elapsed_s if peers > _MOST_FLOWS / 2 else 0.0)
-    return Budget(time_s, max(_PEER_BYTES * peers, meter.spent_bytes + _LEAST_BYTES * min(peers, 3)))
+    return Budget(time_s, max(PEER_BYTES * peers, meter.spent_bytes + _LEAST_BYTES * min(peers, 3)))
 
 
 class ThroughputSearch:

@@ -78,7 +78,12 @@ class Probes:
             )
             high_bps = math.inf if path.lower_bound else low_bps
         else:
-            send = partial(self._load, flows, duration_s(capacity_bps, GAUGE_PACKETS))
+
+            async def send(rate_bps: float) -> tuple[float, float]:
+                """A slow load is as much longer, since it is slow where cross traffic makes the most noise."""
+                load_s = duration_s(min(rate_bps, watch.capacity_bps), GAUGE_PACKETS)
+                return await self._load(flows, load_s, rate_bps)
+
             offered, delivered = await send(OVERLOAD * capacity_bps)
             if delivered > (1 - _WHOLE) * OVERLOAD * capacity_bps:  # wider than it seemed
                 offered, delivered = await send(2 * delivered)
@@ -114,7 +119,7 @@ class Probes:
         """Survey newcomers, and find their place among the others. Returns the peers that failed."""
         before, run = (
             self._state.spare(),
-            partial(survey, self.meter, direction=self._state.direction, k=k, by="available"),
+            partial(survey, self.meter, direction=self._state.direction, k=k),
         )
         if known is None:
             after = await run([*before.peers, *peers], known=before, max_age_s=math.inf)

@@ -90,7 +90,7 @@ class Watch:
 
     def looked(self, seen: Range, look_s: float) -> None:
         expected_bps = self.available_bps + self._bias_bps
-        miss_bps = seen.nearest(expected_bps) - expected_bps
+        miss_bps = self._sustained(seen).nearest(expected_bps) - expected_bps
         self._misses_bps.append(miss_bps + self._bias_bps)
         step = miss_bps / max(self._noise_bps(look_s, _LOOK_FLOOR), self._scatter_bps)
         step = min(max(step, -_LARGEST_STEP), _LARGEST_STEP)
@@ -101,7 +101,8 @@ class Watch:
 
     def gauged(self, seen: Range, capacity_bps: float, share_bps: float | None) -> bool:
         """Returns whether the rate has really changed."""
-        miss_bps = seen.nearest(self.available_bps) - self.available_bps
+        miss_bps = self._sustained(seen).nearest(self.available_bps) - self.available_bps
+        capacity_bps = self.capacity_bps if self.record.policed else capacity_bps
         # Against the way that the looks went, a miss is more likely the gauge's own noise.
         alarmed = self.alarmed
         agreed = alarmed and (miss_bps > 0) == (self._rise > self._fall)
@@ -131,6 +132,12 @@ class Watch:
         """The application got all that was expected, so earlier looks were false alarms."""
         self._rise = self._fall = 0.0
         self._model.put(replace(self.record, measured_at=time.time()))
+
+    def _sustained(self, seen: Range) -> Range:
+        """Short probes live on a policer's bucket, so they can show that its rate has fallen and no more."""
+        return (
+            Range(*(min(rate_bps, self.capacity_bps) for rate_bps in seen)) if self.record.policed else seen
+        )
 
     def _set(self, available_bps: float, capacity_bps: float, share_bps: float | None) -> None:
         self._model.put(with_rate(replace(self.record, capacity_bps=capacity_bps), available_bps, share_bps))

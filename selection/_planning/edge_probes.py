@@ -19,7 +19,9 @@ from probing._internal import (
     bound_paths,
     duration_s,
     measure_paths,
+    with_throughput,
 )
+from selection._throughput import PEER_BYTES, ThroughputSearch
 from selection._topology import Topology
 
 #: What a busy host can pace and receive. A faster flow is loaded at this rate only.
@@ -128,6 +130,27 @@ class EdgeProbes:
             self.topology.add_bottleneck(cause.link)
         elif cause:
             self.topology.add_path(replace(cause, method="load"))
+
+    async def find_tcp(self, edges: Topology, max_time_s: float) -> None:
+        """Find the loss, policers and other people's TCP on these edges, and so what a connection gets there."""
+        flows = await self.connect(path.flow for path in edges.paths if path.loss is None)
+        after = edges.copy()
+        search = ThroughputSearch(self.prober.network, after, flows, lambda _: flows)
+        try:
+            await search.run(PEER_BYTES * len(flows), max_time_s)
+        except HostError as error:
+            return self._note_failures(error)
+        for flow in flows:
+            old, new = edges.path(*flow), after.path(*flow)
+            if old and new and new.loss is not None:
+                if (
+                    not new.policed and new.share_bps is None
+                ):  # its load may have exceeded what the tree sends
+                    new = with_throughput(replace(new, available_bps=old.available_bps))
+                self.topology.add_path(replace(new, method="load"))
+        for link in after.bottlenecks:
+            if link.policed or link.throughput_bps:
+                self.topology.add_bottleneck(link)
 
     async def _load(self, rates_bps: Mapping[Flow, float], packets: int) -> Readings | None:
         rates_bps = {

@@ -35,6 +35,8 @@ _WORTH_SLOWEST, _WORTH_MEAN = 1.05, 1.15
 #: The default time limit. The first bursts to all peers show how slow, far and many they are; finding the
 #: sites takes about four times as long, and each tree that is tried twice as long.
 _BASE_S, _SWEEPS = 3.0, 14
+#: After TCP has disappointed on the best tree, there is time for a few more.
+_RETRY_SWEEPS = 6
 #: With many peers some guess is always wrong, and a pick takes a second. This bounds tries times peers.
 _GUESSED_EDGES = 400
 #: The parts of the time after which no more sites are sought, and no more untried edges.
@@ -135,8 +137,27 @@ class _Planner:
         self._until_s = connected_s + _BASE_S + _SWEEPS * swept_s if max_time_s is None else max_time_s
         if len(probes.peers) > 1:
             await self._find_sites()
+        best = await self._search(None)
+        # Until it has been looked at, an edge counts at its available bandwidth, which TCP seldom exceeds.
+        for _ in range(self._steps + 1 if self._by == "throughput" else 0):
+            began_s = probes.prober.meter.elapsed_s
+            if best is None or (max_time_s is not None and not self._in_time()):
+                break
+            model, _ = await self._rates_bps(best.edges)
+            await probes.find_tcp(model, _BASE_S if max_time_s is None else self._until_s - began_s)
+            rates_bps = list((await self._rates_bps(best.edges))[1].values())
+            if not _beats(best.rates_bps, rates_bps, _WORTH_SLOWEST, _WORTH_MEAN):
+                break
+            if max_time_s is None:
+                self._until_s = probes.prober.meter.elapsed_s + _BASE_S + _RETRY_SWEEPS * swept_s
+            best = await self._search(replace(best, rates_bps=rates_bps))
+        if best and all(map(probes.usable, best.edges)):
+            return await self._result(best.edges, best.load)
+        return await self._result(await self._untried_tree(), {})
 
-        best: _Trial | None = None
+    async def _search(self, best: _Trial | None) -> _Trial | None:
+        """Try the trees that promise more than the best so far."""
+        probes = self._probes
         guesses = min(4 * self._steps, max(4, _GUESSED_EDGES // max(1, len(probes.peers))))
         for step in range(2 * guesses):
             if not self._in_time():
@@ -153,9 +174,7 @@ class _Planner:
                 margin = 1 - TOLERANCE if trial.held else 1.0
                 if best is None or _beats(trial.rates_bps, best.rates_bps, margin, margin):
                     best = trial
-        if best and all(map(probes.usable, best.edges)):
-            return await self._result(best.edges, best.load)
-        return await self._result(await self._untried_tree(), {})
+        return best
 
     async def _untried_tree(self) -> list[Flow]:
         """The best of known edges. If a fan-out limit leaves receivers out, edges are found for them."""

@@ -274,3 +274,15 @@ async def test_a_seeders_own_uploads_do_not_drive_its_choice_away():
         await world.run(1)
         world.load("core", "B", 50e6, "cbr")
         assert await world.run(30) == [{"B"}]
+
+
+async def test_it_keeps_away_from_loss_and_policers_though_its_short_probes_pass_them():
+    links = {
+        "lossy": Link(60e6, 0.04, loss=0.01),
+        "policed": Link(80e6, 0.01, policer_bps=8e6, policer_bucket_bytes=500_000),
+        "plain": Link(20e6, 0.01),
+    }
+    world = World(star(**links))
+    async with world.watch(k=1) as monitor:
+        assert await world.run(120) == [{"plain"}]
+        assert monitor.topology.path("policed", "self").available_bps < 9e6

@@ -188,3 +188,19 @@ async def test_bad_arguments_send_nothing(options):
     with pytest.raises(UsageError):
         await plan_tree(simulator, **{"peers": ["B"], **options})
     assert simulator.rounds == 0
+
+
+@pytest.mark.parametrize(
+    ("habit", "cause"),
+    [({"loss": 0.01}, "loses"), ({"policer_bps": 6e6, "policer_bucket_bytes": 1_500_000}, "policed")],
+)
+async def test_a_tree_goes_round_an_edge_on_which_tcp_would_crawl(habit, cause):
+    scenario = Scenario()
+    for host in ("self", "a", "b"):
+        scenario.add_host(host)
+    scenario.add_link("self", "a", Link(30e6, 0.02))
+    scenario.add_link("a", "b", Link(25e6, 0.02))
+    scenario.add_link("self", "b", Link(50e6, 0.04, **habit), Link(50e6, 0.04))
+    choice = pick_tree(await plan_tree(scenario.simulator(), ["a", "b"]))
+    assert choice.edges == [("self", "a"), ("a", "b")] and cause in choice.reason
+    assert choice.predicted_bps == pytest.approx({"a": 30e6, "b": 25e6}, rel=0.1)
