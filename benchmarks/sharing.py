@@ -107,7 +107,7 @@ def cost(args: argparse.Namespace) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, help="networks or repeats in each part (default: the part's own)")
-    parser.add_argument("--seed", type=int, default=1000, help="of the first random network")
+    parser.add_argument("--seed", type=int, default=3000, help="of the first random network")
     parts: dict[str, report.Part] = {
         "trees": trees,
         "methods": methods,

@@ -1,4 +1,4 @@
-"""Files and streams along a tree of members. docs/protocol-overlay.md is the specification.
+"""Files, folders and streams among members. docs/protocol-overlay.md is the specification.
 
 The sending side is `overlay._relay.sender`. It is not imported here, so that a peer that only receives does
 without the planner.

@@ -3,6 +3,7 @@
 import contextlib
 import socket
 import struct
+import sys
 from typing import NamedTuple
 
 from overlay._wire.connection import Connection
@@ -28,6 +29,8 @@ class Counters(NamedTuple):
 
 
 def counters(connection: Connection) -> Counters:
+    if sys.platform != "linux":  # FreeBSD has the option too, with another layout
+        return Counters()
     try:
         info = connection._socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
         rtt_us, retransmitted, acked_bytes, min_rtt_us, busy_us = _TCP_INFO.unpack(info)
