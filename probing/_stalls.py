@@ -26,8 +26,6 @@ from probing._network import MIN_PACKET_BYTES, Arrivals, Bools, Floats, Ints
 #: A sender that falls this far behind at once has stalled. Pacing by sleep alone is out by less, and the pacer
 #: itself gives up its schedule at 500 µs.
 SENDER_STALL_S = 0.00048
-#: A sleeping sender of thousands of small packets is often this late by its own doing, and no rate rests on them.
-_TRICKLE_STALL_S = 0.002
 #: Senders that were given a common start keep it no better than this.
 _IN_STEP_S = 0.004
 #: A scheduler's longest stalls. One that is longer is an event, and says nothing of what to expect.
@@ -199,12 +197,12 @@ class StallTally:
         self._cubes: defaultdict[str, float] = defaultdict(float)
 
     def add(self, results: Sequence[Arrivals], round_s: float) -> None:
-        trickle = all((each.train.size_bytes <= MIN_PACKET_BYTES).all() for each in results)
-        least_s = _TRICKLE_STALL_S if trickle else 0.0
+        # The schedule of a trickle takes several round trips to deliver, so its late start is no stall.
+        first = int(all((each.train.size_bytes <= MIN_PACKET_BYTES).all() for each in results))
         stalls_s: defaultdict[str, list[float]] = defaultdict(list)
         for each, stalls in zip(results, find_stalls(results), strict=True):
-            stalls_s[each.train.source] += stalls.sender_s[stalls.sender_s > least_s].tolist()
-            stalls_s[each.train.target] += stalls.receiver_s[stalls.receiver_s > least_s].tolist()
+            stalls_s[each.train.source] += list(filter(None, stalls.sender_s[first:].tolist()))
+            stalls_s[each.train.target] += stalls.receiver_s[stalls.receiver_s > 0].tolist()
         length_s = max((float(each.train.offset_s.max(initial=0.0)) for each in results), default=0.0)
         for host, own_s in stalls_s.items():
             watched_s = min(length_s + sum(own_s), round_s)
