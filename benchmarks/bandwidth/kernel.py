@@ -17,6 +17,8 @@ from benchmarks.report import mbps, table
 from overlay.testbed import CrossTraffic, Link, Scenario, Testbed, open_testbed, scenarios
 from probing import PathEstimate
 
+#: The sender's congestion control, and the number and kind of the flows that it meets.
+_CONTESTS = [("cubic", 1, "cubic"), ("cubic", 4, "cubic"), ("cubic", 1, "bbr"), ("bbr", 1, "cubic")]
 #: The command inside a program in which another thread never lets go of the interpreter.
 _BUSY_COMMAND = """
 import threading, tightlink._cli, overlay._peer
@@ -58,8 +60,9 @@ def table_one(args: argparse.Namespace) -> str:
                 runs["default"].append(_measure(bed))
                 runs["`--quick`"].append(_measure(bed, "--quick"))
                 runs["20 MB"].append(_measure(bed, "--max-bytes", "20M", "--max-time", "6"))
-                if args.yaz:
-                    runs["yaz"].append(Run(links, rivals.yaz(bed, args.yaz)))
+                for options in rivals.YAZ_SETTINGS if args.yaz else ():
+                    name = f"yaz `{' '.join(options)}`" if options else "yaz"
+                    runs[name].append(Run(links, rivals.yaz(bed, args.yaz, *options)))
             if args.pathload:
                 runs["pathload"].append(Run(links, rivals.pathload(bed, args.pathload)))
 
@@ -69,7 +72,7 @@ def table_one(args: argparse.Namespace) -> str:
             *summary(each),
             f"{max(run.estimate.elapsed_s for run in each):.2f} s, "
             f"{max(run.estimate.probe_bytes for run in each) / 1e6:.2f} MB",
-            f"{quantile(run.tight_error for run in each):.1%}" * (name not in ("yaz", "pathload")),
+            f"{quantile(run.tight_error for run in each):.1%}" * (not name.startswith(("yaz", "pathload"))),
         ]
         for name, each in runs.items()
     ]
@@ -128,34 +131,31 @@ def rough(args: argparse.Namespace) -> str:
 
 
 def tcp(args: argparse.Namespace) -> str:
-    """A full 50 Mb/s link has a share of 25 for a new flow: more than an idle 10, less than an idle 40."""
     rows = []
-    for algorithm, flows in (("cubic", 1), ("bbr", 1), ("cubic", 4))[: args.runs]:
+    for sender, flows, algorithm in _CONTESTS[: args.runs]:
         scenario = Scenario()
         for host in ("target", "source", "slow", "fast"):
-            scenario.add_host(host)
-        scenario.add_link("hub", "target")
+            scenario.add_host(host, congestion_control=sender)
+        scenario.add_link("hub", "target", Link(1e9, delay_s=0.01))
         scenario.add_link("source", "edge")
-        for node, rate_bps in (("edge", 50e6), ("slow", 10e6), ("fast", 40e6)):
+        for node, rate_bps in (("edge", 50e6), ("slow", 10e6), ("fast", 45e6)):
             scenario.add_link(node, "hub", Link(rate_bps))
         with open_testbed(scenario) as bed:
             bed.serve_all(["source", "slow", "fast"])
             bed.set_tcp("edge", "hub", flows, algorithm=algorithm)
             time.sleep(1)
             estimate = _measure(bed).estimate
-            chosen = [
-                json.loads(
-                    bed.tightlink("target", "pick", "-k", "1", "source", other, "--json", check=True).stdout
-                )
+            picks = [
+                bed.tightlink("target", "pick", "-k", "1", "source", other, "--json", check=True).stdout
                 for other in ("slow", "fast")
             ]
-        said = any("full" in warning for warning in estimate.warnings)
-        first, second = (choice["chosen"] == ["source"] for choice in chosen)
-        words = ["yes" if each else "no" for each in (said, first, not second)]
-        rows.append([f"{flows} {algorithm}", mbps(estimate.share_bps), *words])
-    return table(
-        ["Flows on 50 Mb/s", "Share", "Says full", "Picked over idle 10", "Idle 40 picked over it"], rows
-    )
+            (got_bps,) = bed.tcp_rates([("source", "target")], duration_s=8, warm_up_s=4).values()
+        chosen = ["full" if json.loads(pick)["chosen"] == ["source"] else "idle" for pick in picks]
+        said = "yes" if any("full" in warning for warning in estimate.warnings) else "no"
+        rates = mbps(estimate.throughput_bps), mbps(got_bps)
+        rows.append([sender, f"{flows} {algorithm}", said, *rates, *chosen])
+    header = ["Sender", "Flows on the link", "Says full", "Throughput", "TCP got"]
+    return table([*header, "Picked, against 10", "Against 45"], rows)
 
 
 def busy_thread(args: argparse.Namespace) -> str:

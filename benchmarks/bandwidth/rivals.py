@@ -1,4 +1,4 @@
-"""Other people's tools, at their defaults, from "source" to "target" of a chain on the testbed."""
+"""Other people's tools, from "source" to "target" of a chain on the testbed."""
 
 import contextlib
 import re
@@ -11,16 +11,18 @@ from pathlib import Path
 from overlay.testbed import Testbed
 from probing import PathEstimate
 
+#: Its defaults, and the most accurate setting that we found within our default's time and bytes.
+YAZ_SETTINGS = [(), ("-n", "200")]
 _START_S = 0.3
 _YAZ_S, _PATHLOAD_S = 10.0, 25.0  # after which a tool has given no answer
 
 
-def yaz(bed: Testbed, program: Path) -> PathEstimate:
+def yaz(bed: Testbed, program: Path, *options: str) -> PathEstimate:
     """Its first estimate, with the time that it reports for it, which leaves out its start-up."""
     before = _sent_bytes(bed)
     with _running(bed, "target", program, "-R"):
         time.sleep(_START_S)
-        with _running(bed, "source", program, "-S", bed.address("target")) as sender:
+        with _running(bed, "source", program, "-S", bed.address("target"), *options) as sender:
             line = _read_until(sender, rb"(?m)^\d+ ([\d.]+) ([\d.]+) (\d+)\n", _YAZ_S)
     if line is None or not int(line[3]):
         return PathEstimate(method="yaz")
