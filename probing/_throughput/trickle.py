@@ -63,9 +63,13 @@ async def send_trickles(
     began_s = meter.now()
     results = await meter.probe(trains)
     round_s = meter.now() - began_s
+    # Tens of milliseconds a path, which is too long to hold the caller's event loop.
+    return await trio.to_thread.run_sync(_read_trickles, paths, results, round_s)
+
+
+def _read_trickles(paths: Sequence[Path], results: Sequence[Arrivals], round_s: float) -> dict[Flow, Trickle]:
     found = {}
     for path, arrivals in zip(paths, results, strict=True):
-        await trio.lowlevel.checkpoint()
         try:
             delivery = read_delivery(arrivals, round_s)
         except UnusableRound:
