@@ -126,6 +126,7 @@ class Peer:
         *,
         k: int | None = None,
         direction: Direction = "down",
+        by: By = "throughput",
         budget_bps: float | None = None,
         known: Topology | None = None,
         seed: int | None = None,
@@ -133,13 +134,15 @@ class Peer:
         """Survey `peers`, choose `k` to download from (or "up" to), and keep that choice fresh during the block.
 
         After the survey, probes average at most `budget_bps`: by default 1.5% of the capacity that the paths
-        have together. `seed` fixes how near-ties are broken.
+        have together. `by="available"` starts sooner, and is blind to loss and policers. `seed` fixes how
+        near-ties are broken.
         """
         return run_monitor(
             self.network,
             peers,
             k=k,
             direction=direction,
+            by=by,
             budget_bps=budget_bps,
             known=known,
             seed=seed,

@@ -84,7 +84,7 @@ class Background:
         if not topology.unmeasured:
             return False
         known_bps, hoped_bps = (
-            best_flows(topology._model, self._k, "throughput", hoping=h)[1] for h in (False, True)
+            best_flows(topology._model, self._k, state.by, hoping=h)[1] for h in (False, True)
         )
         return known_bps < (1 - NEAR) * hoped_bps
 

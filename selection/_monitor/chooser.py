@@ -62,8 +62,12 @@ class Chooser:
                 self.chosen, self.rival = rival.peers, None
 
     async def describe(self, topology: Topology) -> ServerChoice:
-        pick = partial(pick_servers, _rated(topology), len(self.chosen) or None, among=self.chosen)
-        return await trio.to_thread.run_sync(pick)
+        return await self._pick(_rated(topology), len(self.chosen) or None, self.chosen)
+
+    async def _pick(self, topology: Topology, k: int | None, among: list[str]) -> ServerChoice:
+        return await trio.to_thread.run_sync(
+            partial(pick_servers, topology, k, by=self._state.by, among=among)
+        )
 
     async def _reconsider(self, topology: Topology) -> None:
         kept = [peer for peer in self.chosen if topology.path(peer, SELF)]
@@ -71,7 +75,7 @@ class Chooser:
         peers = sorted(path.source for path in topology.paths)
         self._rng.shuffle(peers)
         peers.sort(key=lambda peer: peer not in kept)
-        best = (await trio.to_thread.run_sync(partial(pick_servers, blurred, self._k, among=peers))).chosen
+        best = (await self._pick(blurred, self._k, peers)).chosen
         if len(kept) < max(len(self.chosen), min(self._k or 1, len(peers))):  # a gap is filled at once
             self.chosen, self.rival = best, None
         elif not self._worth_it(topology, best):
@@ -88,7 +92,8 @@ class Chooser:
 
     def _worth_it(self, topology: Topology, rival: list[str]) -> bool:
         now_bps, then_bps = (
-            sum(topology.predict(flows_of(peers, "down")).values()) for peers in (self.chosen, rival)
+            sum(topology.predict(flows_of(peers, "down"), self._state.by).values())
+            for peers in (self.chosen, rival)
         )
         swapped = self._state.watches(self._state.flows(set(self.chosen) ^ set(rival)))
         error_bps = math.hypot(*(watch.error_bps for watch in swapped if len(watch.flows) == 1))

@@ -11,7 +11,7 @@ import trio
 from _tightlink.errors import UsageError
 from _tightlink.tasks import open_nursery
 from probing import Network
-from probing._internal import check_count, check_number
+from probing._internal import By, check_count, check_number
 from selection._monitor.allowance import Allowance
 from selection._monitor.background import Background, Visit
 from selection._monitor.chooser import Chooser
@@ -68,15 +68,18 @@ class Monitor:
         seed: int | None,
         direction: str = "down",
         check_peers: Callable[[Iterable[str]], list[str]] = check_names,
+        by: By = "throughput",
     ) -> None:
         check_count("k", k)
+        if by not in ("throughput", "available"):
+            raise UsageError('a monitor\'s by must be "throughput" or "available"')
         flows_of([], direction)
         if budget_bps is not None and not check_number("budget_bps", budget_bps):
             raise UsageError("budget_bps must be more than 0")
         self._clock = clock
         self._check_peers = check_peers
         self._peers = dict.fromkeys(check_peers(peers))
-        self._state = State(direction, clock.now)
+        self._state = State(direction, by, clock.now)
         self._chooser = Chooser(self._state, k, seed)
         self._allowance = Allowance(budget_bps, clock.now)
         self._background = Background(
@@ -177,6 +180,7 @@ def open_monitor(
     *,
     k: int | None = None,
     direction: str = "down",
+    by: By = "throughput",
     budget_bps: float | None = None,
     known: Topology | None = None,
     seed: int | None = None,
@@ -187,6 +191,7 @@ def open_monitor(
         peers,
         k=k,
         direction=direction,
+        by=by,
         budget_bps=budget_bps,
         known=known,
         seed=seed,
@@ -201,6 +206,7 @@ async def run_monitor(
     *,
     k: int | None,
     direction: str,
+    by: By,
     budget_bps: float | None,
     known: Topology | None,
     seed: int | None,
@@ -208,7 +214,7 @@ async def run_monitor(
     check_peers: Callable[[Iterable[str]], list[str]] = check_names,
 ) -> AsyncIterator[Monitor]:
     """Survey `peers`, choose among them, and keep both fresh for the length of the block."""
-    monitor = Monitor(visit, clock or _RealClock(), peers, k, budget_bps, seed, direction, check_peers)
+    monitor = Monitor(visit, clock or _RealClock(), peers, k, budget_bps, seed, direction, check_peers, by)
     try:
         await monitor._begin(known)
         async with open_nursery() as nursery:

@@ -119,7 +119,7 @@ class Probes:
         """Survey newcomers, and find their place among the others. Returns the peers that failed."""
         before, run = (
             self._state.spare(),
-            partial(survey, self.meter, direction=self._state.direction, k=k),
+            partial(survey, self.meter, direction=self._state.direction, k=k, by=self._state.by),
         )
         if known is None:
             after = await run([*before.peers, *peers], known=before, max_age_s=math.inf)

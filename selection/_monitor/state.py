@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 
-from probing._internal import Bottleneck, Flow, Flows, Model, Path, key_of, with_rate
+from probing._internal import Bottleneck, By, Flow, Flows, Model, Path, key_of, with_rate
 from selection._monitor.traffic import OwnTraffic
 from selection._monitor.watch import Range, Watch
 from selection._survey import flows_of, peer_of
@@ -20,8 +20,9 @@ class State:
     records are kept for its return.
     """
 
-    def __init__(self, direction: str, now: Callable[[], float]) -> None:
+    def __init__(self, direction: str, by: By, now: Callable[[], float]) -> None:
         self.direction = direction
+        self.by: By = by
         self.traffic = OwnTraffic(now)
         self.now = now
         self.model = Model()

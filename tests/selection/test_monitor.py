@@ -214,7 +214,14 @@ async def test_a_slow_reader_gets_one_change_for_many():
 
 @pytest.mark.parametrize(
     "options",
-    [{"k": 0}, {"budget_bps": 0}, {"budget_bps": float("nan")}, {"peers": "A"}, {"peers": ["self"]}],
+    [
+        {"k": 0},
+        {"budget_bps": 0},
+        {"budget_bps": float("nan")},
+        {"peers": "A"},
+        {"peers": ["self"]},
+        {"by": "capacity"},
+    ],
 )
 async def test_bad_arguments(options):
     with pytest.raises(overlay.UsageError):
@@ -286,3 +293,13 @@ async def test_it_keeps_away_from_loss_and_policers_though_its_short_probes_pass
     async with world.watch(k=1) as monitor:
         assert await world.run(120) == [{"plain"}]
         assert monitor.topology.path("policed", "self").available_bps < 9e6
+
+
+@pytest.mark.parametrize("from_a_survey", [False, True])
+async def test_by_available_bandwidth_it_takes_no_notice_of_loss(from_a_survey):
+    world = World(star(lossy=Link(60e6, 0.04, loss=0.01), plain=Link(20e6, 0.01)))
+    known = await survey(world, ["lossy", "plain"]) if from_a_survey else None
+    async with world.watch(k=1, by="available", known=known) as monitor:
+        assert await world.run(30) == [{"lossy"}]
+        assert monitor.choice.predicted_bps == pytest.approx(60e6, rel=0.1)
+        assert (monitor.topology.path("lossy", "self").loss is not None) == from_a_survey
