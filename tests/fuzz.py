@@ -22,8 +22,8 @@ with atheris.instrument_imports(
 ):
     import selection
     from _tightlink.errors import FileError
+    from overlay._download.lists import ListOptions, parse_list
     from overlay._download.metalink import parse_metalink
-    from overlay._download.sources import parse_list
     from overlay._hosting.schedule import Schedule
     from overlay._relay.listing import Entry, Kind, encode_listing, parse_entries, parse_listing, path_of
     from overlay._wire.frames import ProtocolError, body_length, decode_body, encode_frame
@@ -62,7 +62,7 @@ def mirror_lists(data: bytes) -> None:
     with contextlib.suppress(FileError):
         parse_metalink(data)
     with contextlib.suppress(FileError):
-        parse_list(data, name="f.iso", repo="core", arch="any")
+        parse_list(data, "list", ListOptions(name="f.iso", repo="core", arch="any"))
 
 
 def listings(data: bytes) -> None:
