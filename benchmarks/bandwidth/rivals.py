@@ -11,8 +11,8 @@ from pathlib import Path
 from overlay.testbed import Testbed
 from probing import PathEstimate
 
-#: Its defaults, and the most accurate setting that we found within our default's time and bytes.
-YAZ_SETTINGS = [(), ("-n", "200")]
+#: Its defaults, and the two most accurate of a dozen other settings on Table I.
+YAZ_SETTINGS = [(), ("-r", "2000"), ("-n", "100", "-r", "2000")]
 _START_S = 0.3
 _YAZ_S, _PATHLOAD_S = 10.0, 25.0  # after which a tool has given no answer
 
