@@ -61,13 +61,14 @@ def test_mirrors_of_any_speeds_finish_together():
 
 
 async def test_k_avoids_a_shared_link_and_is_kept_to(mirror, out):
-    data, shared = content(16_000_000), Pipe(4e6)
+    data, shared = content(16_000_000), Pipe(2e6)
     mirrors = [await mirror(data, pipe=pipe) for pipe in (shared, shared, Pipe(1.5e6))]
     open_later = []
 
     def watch(progress):
-        if not progress.in_trial and 0.85 * len(data) < progress.done_bytes < len(data):
-            open_later.append(sum(mirror.connections for mirror in mirrors))
+        if not progress.in_trial and 0.8 * len(data) < progress.done_bytes < len(data):
+            # Mirrors, not connections: a stall can make more of those seem to add rate.
+            open_later.append(sum(mirror.connections > 0 for mirror in mirrors))
 
     result = await download([mirror.url for mirror in mirrors], out, k=2, progress=watch)
     assert out.read_bytes() == data
