@@ -21,7 +21,8 @@ from probing._internal import (
     measure_paths,
     with_throughput,
 )
-from selection._throughput import PEER_BYTES, ThroughputSearch
+from selection._throughput import PEER_BYTES
+from selection._throughput_search import ThroughputSearch
 from selection._topology import Topology
 
 #: What a busy host can pace and receive. A faster flow is loaded at this rate only.
