@@ -67,8 +67,7 @@ async def test_k_avoids_a_shared_link_and_is_kept_to(mirror, out):
 
     def watch(progress):
         if not progress.in_trial and 0.8 * len(data) < progress.done_bytes < len(data):
-            # Mirrors, not connections: a stall can make more of those seem to add rate.
-            open_later.append(sum(mirror.connections > 0 for mirror in mirrors))
+            open_later.append(sum(mirror.connections for mirror in mirrors))
 
     result = await download([mirror.url for mirror in mirrors], out, k=2, progress=watch)
     assert out.read_bytes() == data
