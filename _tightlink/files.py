@@ -48,7 +48,7 @@ def read_text(path: StrPath, limit_bytes: int) -> str:
 
 
 def check_writable(*paths: StrPath | None) -> None:
-    """Also for files that could otherwise fail only after a long survey or transfer."""
+    """Raise `FileError` now for a file that would otherwise fail only after a long survey or transfer."""
     for name in (os.fspath(path) for path in paths if path):
         folder = os.path.dirname(name) or "."
         if os.path.exists(name) and not os.path.isfile(name):  # an atomic write would replace a device

@@ -11,9 +11,11 @@ try:
 except ImportError:
     fcntl = None  # type: ignore[assignment]
 
-#: Flags for `os.open`, each 0 where it does not exist. Windows would translate line ends without the first.
+#: Flags for `os.open`, each 0 where it does not exist. Without this one, Windows would translate line ends.
 BINARY: int = getattr(os, "O_BINARY", 0)
+#: Refuses to open a symbolic link.
 NO_FOLLOW: int = getattr(os, "O_NOFOLLOW", 0)
+#: Keeps the opening of a named pipe from waiting for its other end.
 NO_WAIT: int = getattr(os, "O_NONBLOCK", 0)
 #: Whether a file may be renamed or removed while it is open.
 OPEN_FILES_MOVE = sys.platform != "win32"
@@ -32,7 +34,7 @@ def read_at(descriptor: int, size: int, offset: int) -> bytes:
 
 
 def write_at(descriptor: int, data: bytes | memoryview, offset: int) -> None:
-    """All of it."""
+    """Write all of `data`, however many calls that takes."""
     rest = memoryview(data)
     while rest:
         if hasattr(os, "pwrite"):
@@ -45,7 +47,7 @@ def write_at(descriptor: int, data: bytes | memoryview, offset: int) -> None:
 
 
 def receive_now(descriptor: int, buffer: memoryview) -> int:
-    """From a socket that does not block, for which trio has no call that does not yield."""
+    """Read from a non-blocking socket without yielding to other tasks, which trio has no call for."""
     if hasattr(os, "readv"):
         return os.readv(descriptor, [buffer])
     borrowed = socket.socket(fileno=descriptor)

@@ -1,4 +1,12 @@
-"""Running trio code on a thread of its own, for callers that do not run trio."""
+"""Running trio code on a thread of its own, for callers that do not run trio.
+
+A `Job` is one call. A `Block` is an `async with` block that is held open, such as a peer, and the jobs inside it
+share its thread. `overlay.blocking` and `overlay.aio` differ only in how they wait for these.
+
+Invariants:
+- A job's result is given only after the job has cleaned up, even when it was cancelled.
+- The caller sees neither trio's cancellation nor an exception group around our own errors.
+"""
 
 import atexit
 import os
@@ -17,7 +25,8 @@ from _tightlink.tasks import open_nursery
 
 _T = TypeVar("_T")
 
-#: How long the end of the program waits for a peer that was left open to clean up.
+#: How long the end of the program waits for a peer that was left open to clean up. Less could cut its goodbyes
+#: short, and more would look like a hang.
 _EXIT_WAIT_S = 5.0
 
 

@@ -1,4 +1,13 @@
-"""A running peer's connections: it dials, listens and routes each request to whatever answers it."""
+"""A running peer's connections: it dials, listens and routes each request to whatever answers it.
+
+A new connection is either a TCP load, which its first byte shows, or TLS. Probing requests go to the connection's
+`Agent`, and all others to the `handlers` that the member list and the relay have registered.
+
+Invariants:
+- A guest reaches only its agent.
+- No request, however bad, ends more than its own connection.
+- A connection has 5 s to send its first byte, and 5 s more to say hello.
+"""
 
 import secrets
 import socket
@@ -28,7 +37,7 @@ if TYPE_CHECKING:
     from overlay._hosting.agent import Agent
     from overlay._hosting.endpoint import Endpoint
 
-#: The largest `send` request, and little more.
+#: The largest `send` request has 20,000 packets at 13 bytes each, and this is little more.
 _GUEST_FRAME_BYTES = 288 << 10
 
 #: Answers a member's request. It returns None after taking the connection over, which is then closed.

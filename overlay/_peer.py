@@ -1,6 +1,7 @@
 """`open_peer`, and what a program can ask of its peer.
 
-What probes is imported where it is first used, since with numpy it would be a third of the start-up of `send`.
+A `Peer` checks arguments and hands the work to `probing`, `selection`, the member list or the relay. The probing
+code is imported where it is first used, since with numpy it would be a third of the start-up of `send`.
 """
 
 from collections.abc import AsyncIterator, Callable, Iterable, Sequence
@@ -338,7 +339,10 @@ async def open_peer(
     - `on_event`: called with a line of text as each incoming transfer starts and ends.
     - `guest_limits`, `member_limits`: how much it does for others.
     - `metrics`: a `HOST:PORT` at which to serve Prometheus's format.
-    - `name`: what members see this host as, and may ask for it by.
+    - `name`: what members see this host as, and may ask for it by. It is any text of up to 253 characters that is
+      not "self", an address or like `nat-1a2b3c4d`. Guests and older releases do not learn it. Results and JSON use
+      the address instead if two living members have one name, or if it could not be a host's name, as with a space
+      in it. A peer that was given by its address stays so, and the result's `names` has its name.
     """
     if name is not None:
         check_name(name)

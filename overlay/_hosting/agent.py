@@ -1,4 +1,36 @@
-"""Carries out one client's probing requests. docs/protocol.md is the specification."""
+"""Carries out one client's probing requests. docs/protocol.md lists them, and the finer rules are here.
+
+The client does all the estimating, so an agent only opens paths, sends what it is told to, and reports times.
+
+Invariants:
+- A train goes only to an address that has echoed a random value.
+- Nothing is sent without the turn, or before it has been charged to the client's budget.
+- Tokens, paths and turns end with their connection, and so does a train that is being sent.
+
+`accept` makes the peer answer UDP pings that carry the token. A connection may have 2,048 paths open, or 2 if
+it is a guest's.
+
+`dial` runs the UDP handshake of `overlay._network.paths` with a numeric address. `patience_s` shortens the wait
+for the first pong. In the reply, `mtu` is 576 to 1,500. `full_rtt_s` is the shortest round trip of a large ping,
+which shows a very slow line; if it is absent, it equals `rtt_s`.
+
+`send` is answered when the last packet has left. `round` is 0 to 65,535, and grows by one, modulo 65,536, with
+each round of a job. With no `start_s` the peer is the round's only sender. It starts at once and paces by
+spinning; after a stall it delays the rest, and paces that by sleeping. With `start_s` it starts then, or in 2 s
+if that is sooner, paces by sleeping, and catches up after a stall. A client gives `start_s` when there are
+several senders, and to a lone sender whose stalls would thin its load. In the reply, each of `sent_s` was taken
+just before the packet was given to the kernel, `drops` counts the packets for which the socket had no room, and
+`precise` is false if pacing had to share the host program's interpreter.
+
+`collect` is sent to each receiver after all senders have replied. A flow's `count` is how many packets were sent
+on it, 1 to 20,000, and `due` is how many of them had no hop limit. A token appears once, and the counts add up
+to at most 120,000, or 20,000 for a guest. Each timestamp takes 8 bytes from the client's budget. The peer replies
+when every flow has its `due`, or after a silence of `quiet_s` (up to 2 s, to which it adds up to 0.3 s for a slow
+train), or after 5 s. In the reply, `arrived_s` has a time array of `count` entries for each flow, by sequence
+number, with NaN for a lost packet; of duplicates the first counts. `drops` is what the socket has dropped since
+the last `collect`, and `precise` is false without kernel timestamps. `stalled`, from 0 (the default) to 1, is the
+share of about the last half second that the peer lost to stalls, going by how late its sleeps ended.
+"""
 
 import math
 import socket
@@ -12,7 +44,7 @@ from _tightlink.tasks import gather
 from overlay._hosting.endpoint import Endpoint
 from overlay._hosting.limits import Ledger
 from overlay._hosting.loads import SUPPORTED, Stream, run_stream
-from overlay._hosting.schedule import Schedule, pack_times
+from overlay._hosting.schedule import TIMESTAMP_BYTES, Schedule, pack_times
 from overlay._hosting.tcp_settings import TcpSettings
 from overlay._hosting.turns import MAX_HOLD_S
 from overlay._wire.connection import Refused
@@ -31,23 +63,31 @@ from probing._internal import (
     wait_for_trains,
 )
 
+#: The wire format's. Random tickets of this size do not collide, and cannot be guessed.
 TICKET_BYTES = 16
+#: The wire format's limit on `wait_s` and `quiet_s`. A client that must wait longer asks again, and so soon
+#: notices a peer that has died.
 MAX_WAIT_S = 2.0
+#: The wire format's limit on how far ahead a round may start. It must cover a request's way to a distant
+#: sender, and the host does nothing for others meanwhile.
 MAX_LEAD_S = 2.0
-#: A train that is still arriving after this long is cut off.
+#: The wire format's limit on `collect`. A train that is still arriving after this long is cut off.
 MAX_DRAIN_S = 5.0
-#: What fits in one reply.
+#: This many timestamps are 960,000 bytes, which fits in one frame.
 MAX_COLLECTED_PACKETS = 120_000
-_TIMESTAMP_BYTES = 8
-_MEMBER_CHANNELS = 2048
+#: The wire format's limits on one connection. A member may need a path to every other member of a large
+#: overlay, and each path costs only memory. Each stream costs a socket.
+_MEMBER_CHANNELS, _MEMBER_STREAMS = 2048, 64
+#: A guest measures only between itself and this host: one path in each address family, or a stream each way.
 _GUEST_CHANNELS = 2
-_MEMBER_STREAMS = 64
 
 Reply = dict[str, object]
 
 
 @dataclass(frozen=True)
 class Client:
+    """Whoever is at the other end of an agent's connection."""
+
     address: str
     member: bool
     #: None for this host's own program, which has no budget.
@@ -159,25 +199,7 @@ class Agent:
         round_ = request.integer("round", 0, 0xFFFF)
         now_s = time.monotonic()
         start_s = min(request.number("start_s", default=now_s), now_s + MAX_LEAD_S)
-        sockets: list[socket.socket] = []
-        flows: list[pace.Flow] = []
-        for token in schedule.tokens:
-            channel = self._channel(token)
-            if channel.destination is None:
-                raise Refused("unproven", "sends trains only to an address that has echoed its token")
-            if channel.port.socket not in sockets:
-                if schedule.hop_limit.any() and not honours_hop_limits(channel.port.socket.family):
-                    raise Refused("hop_limit", "runs on a system that cannot limit the hops of one packet")
-                sockets.append(channel.port.socket)
-            header = Header(PROBE, token, round_, 0).encode()[:-4]
-            flows.append(
-                (
-                    sockets.index(channel.port.socket),
-                    *channel.destination,
-                    header,
-                    channel.port.overhead_bytes,
-                )
-            )
+        sockets, flows = self._flows_of(schedule, round_)
         job = (
             flows,
             start_s,
@@ -190,7 +212,7 @@ class Agent:
         length_s = float(schedule.offset_s[-1])
         self._check_turn(max(start_s, time.monotonic()) + length_s)
         async with self._endpoint.turns.sending():
-            # Again, since it may have waited for another train.
+            # The turn is checked again, since this train may have waited for another.
             needed_s = self._check_turn(max(start_s, time.monotonic()) + length_s)
             duration_s = float(schedule.offset_s[-1] - schedule.offset_s[0])
             self._charge_bytes(int(schedule.size_bytes.sum()), duration_s)
@@ -202,6 +224,23 @@ class Agent:
             "drops": drops,
             "precise": self._endpoint.pacer.precise,
         }
+
+    def _flows_of(self, schedule: Schedule, round_: int) -> tuple[list[socket.socket], list[pace.Flow]]:
+        """The sockets that a schedule needs, and each of its paths as the pacer takes it."""
+        sockets: list[socket.socket] = []
+        flows: list[pace.Flow] = []
+        for token in schedule.tokens:
+            channel = self._channel(token)
+            port = channel.port
+            if channel.destination is None:
+                raise Refused("unproven", "sends trains only to an address that has echoed its token")
+            if port.socket not in sockets:
+                if schedule.hop_limit.any() and not honours_hop_limits(port.socket.family):
+                    raise Refused("hop_limit", "runs on a system that cannot limit the hops of one packet")
+                sockets.append(port.socket)
+            header = Header(PROBE, token, round_, 0).encode()[:-4]  # the pacer adds the sequence number
+            flows.append((sockets.index(port.socket), *channel.destination, header, port.overhead_bytes))
+        return sockets, flows
 
     async def _load(self, request: Message) -> Reply:
         """This host's ends of a TCP round. Bytes count against the budget whichever way they go."""
@@ -239,7 +278,7 @@ class Agent:
         self._lease_s = began_s, max(end_s, trio.current_time() + needed_s)
 
     def _check_turn(self, end_s: float) -> float:
-        """Returns the time from now until the last packet leaves."""
+        """Refuse unless the client has the turn until `end_s`. Returns how far off that is."""
         needed_s = max(0.0, end_s - time.monotonic())
         if not self._endpoint.turns.holds(self._ticket, needed_s):
             raise Refused("turn", "is probing for somebody else")
@@ -266,7 +305,7 @@ class Agent:
         # A guest is the only sender to this host.
         if not 0 < total <= (MAX_COLLECTED_PACKETS if self._client.member else MAX_ROUND_PACKETS):
             raise ProtocolError("asked for too many timestamps, or for none")
-        self._charge_bytes(_TIMESTAMP_BYTES * total, 0.0)
+        self._charge_bytes(TIMESTAMP_BYTES * total, 0.0)
         with trio.move_on_after(MAX_DRAIN_S):
             await wait_for_trains([(channel, due) for channel, _, due in flows], round_, quiet_s)
         return {

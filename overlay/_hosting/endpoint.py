@@ -1,4 +1,4 @@
-"""A host's probing equipment, which all its clients share."""
+"""What all the clients of one host share: its UDP ports, its pacer, and the queue for its turn."""
 
 import socket
 

@@ -1,4 +1,8 @@
-"""How much a peer does for one address, and for everybody together."""
+"""How much a peer does for one address, and for everybody together.
+
+A peer sends traffic on request, so without a budget one client could use up its link. Guests and members have
+a `Ledger` each, and so no number of guests can spend what is meant for members.
+"""
 
 import dataclasses
 import ipaddress
@@ -9,25 +13,38 @@ from contextlib import contextmanager
 from _tightlink.errors import UsageError
 from overlay._wire.connection import Refused
 
-#: Allowances of bytes and time refill evenly over this long.
+#: Allowances of bytes and time refill evenly over this long. A longer window would let more be spent at once,
+#: and would shut a client out for longer afterwards.
 WINDOW_S = 600.0
 #: A round may exceed `rate_bps` by this much, since capacity probes are short bursts at the wire's speed.
 BURST_BYTES = 8_000_000
+#: Bounds the memory that a stream of new addresses can take. An address that is forgotten starts afresh, but
+#: the budget for everybody still holds.
 _TRACKED_ADDRESSES = 4096
 _EVERYBODY = "*"
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Limits:
-    """Budgets for one class of client. The defaults are a guest's. Bytes and seconds are per ten minutes."""
+    """Budgets for one class of client, which `open_peer` takes as `guest_limits` or `member_limits`.
 
+    Bytes and seconds refill evenly over ten minutes, and an IPv6 /64 counts as one address. The defaults are for
+    guests. Unless `member_limits` is given, members have 640 connections (256 from one address), 10 Gb/s, 60 GB
+    (20 GB for one address), 1,200 s of turns and 60 s of idling.
+    """
+
+    #: How many may be open at once.
     connections: int = 128
     connections_per_address: int = 16
-    #: The mean rate of one round of probes. Rounds take turns, so this is also the total.
+    #: The mean rate of one round, beyond a burst of 8 MB. Rounds take turns, so this is also the total.
     rate_bps: float = 1e9
+    #: The probes and timestamps that are sent, and the TCP loads in either direction. A load is charged its
+    #: limit beforehand, and is refunded what it did not move.
     size_bytes: float = 3e9
-    size_bytes_per_address: float = 600e6  # about 15 default measurements at 1 Gb/s
-    #: How long one address may keep others waiting.
+    #: A default measurement's TCP load lasts a few tenths of a second, or longer on a long path. At 1 Gb/s that
+    #: is some 40 MB, so this allows about 15 of them.
+    size_bytes_per_address: float = 600e6
+    #: How long one address may have the turn, and so keep others waiting.
     turn_s_per_address: float = 400.0
     #: A connection that completes no request for this long is closed.
     idle_s: float = 20.0
@@ -38,6 +55,7 @@ class Limits:
                 raise UsageError(f"{name} must be above 0, not {value!r}")
 
 
+#: Members are trusted, so these are meant to stop only a program that has run away.
 MEMBER_LIMITS = Limits(
     connections=640,  # with guests and handshakes, inside the usual limit of 1,024 open files
     connections_per_address=256,

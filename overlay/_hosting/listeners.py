@@ -1,4 +1,8 @@
-"""Listening sockets, and the way in for a new connection."""
+"""Listening sockets, and the way in for a new connection.
+
+A peer takes TCP and UDP on one port number, so that its owner has only one number to open and to announce.
+Until a connection has said hello it belongs to no budget, so `PendingHandshakes` bounds those separately.
+"""
 
 import errno
 import os
@@ -13,8 +17,11 @@ from _tightlink.errors import PeerError
 from overlay._wire.address import Address
 from probing._internal import Port, SocketAddress
 
+#: What the usual limit of 1,024 open files leaves after 640 members and 128 guests, with as many to spare.
 _HANDSHAKES = 128
+#: Half of them: many members may dial at once from behind one NAT, but one address must not take every place.
 _HANDSHAKES_PER_ADDRESS = 64
+#: A free TCP port is seldom taken for UDP, so this many failures in a row mean that something else is wrong.
 _FREE_PORT_TRIES = 8
 _NO_SUCH_FAMILY = (errno.EAFNOSUPPORT, errno.EADDRNOTAVAIL)
 

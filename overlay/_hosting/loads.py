@@ -1,12 +1,30 @@
 """A host's part in a TCP round: plain connections that carry random bytes and are timed by the kernel.
 
-One end dials the other's usual port and opens with a token that both have from their control connections. The
-listener answers with a hash of the token and the dialler's nonce. The sender then hands the kernel the same pages
-again and again, and the receiver discards them unread, so Python neither copies nor encrypts.
+The sender hands the kernel the same pages again and again, and the receiver discards them unread, so Python
+neither copies nor encrypts.
 
 Invariants:
 - An address gets only the opening until it has answered that, which a peer does only for a token that it expects.
 - A load ends at its time or its size, whichever is first, with a reset that drops what is still unsent.
+
+A client that has the turn on both ends of each path sends both a `load` request at once. The round begins at
+`start_s`, or in 2 s if that is sooner, and lasts `duration_s`, which is at most 8. A request has 1 to 64 streams,
+or 1 or 2 from a guest. Each is one connection, with the fields of `Stream`, to the listener's usual port:
+
+1. The dialler sends 36 bytes with no TLS: `TLLD`, the token and a random nonce of 16 bytes.
+2. The listener waits up to 5 s for a request with that token. It then answers with the first 16 bytes of the
+   SHA-256 of the token followed by the nonce. The dialler hangs up on any other answer, such as an echo.
+3. The sender sends until the round ends or all its bytes are acknowledged, and resets the connection. The
+   receiver resets it after more than `bytes`, or 3 s after the round's end. That wait is charged to the client.
+
+A stream is given up if it has not connected within 3 s plus its `start_s`, or by the round's end. The reply has
+one map for each stream, in order, with the `bytes` that it moved: payload for a receiver, and IP bytes for a
+sender. A sender that connected adds three fields:
+
+- `counters` has 1 to 400 rows of five big-endian doubles, taken 5 to 40 ms apart: the time, the IP bytes
+  delivered, the packets retransmitted, the smoothed round trip in seconds, and the congestion window in bytes.
+- `least_rtt_s` is the shortest round trip, which is at most 11.
+- `window_limited` is the share of its busy time in which the hosts' buffers limited it.
 """
 
 import contextlib
@@ -33,16 +51,26 @@ from probing._internal import IP_PER_PAYLOAD, MAX_LOAD_S
 SUPPORTED = sys.platform == "linux" and hasattr(os, "memfd_create")
 #: No TLS record starts with this, so the first byte tells a load from a control connection.
 MAGIC = b"TLLD"
+#: The wire format's size of a token, a nonce and a proof, none of which may be guessed.
 LOAD_TOKEN_BYTES = 16
-#: For the other end's request to arrive and its connection to be made, a lost SYN included.
+#: Time for the other end's request to arrive and its connection to be made. It allows for one lost SYN, which
+#: is sent again after 1 s (RFC 6298).
 CONNECT_S = 3.0
 
+#: The wire format's number of doubles in a row of `counters`.
+COUNTER_COLUMNS = 5
+
+#: The most that one system call moves. Less would take more calls on a fast path, and more takes memory.
 _PAGES_BYTES = 1 << 20
+#: A sender reads its counters this often, or less often in a round that would have more samples than this.
+#: More samples would follow a short load more closely, and cost wake-ups and room in the reply.
 _SAMPLE_S, MOST_SAMPLES = 0.005, 200
+#: From Linux's asm-generic/socket.h, since Python's `socket` does not name it.
 _SO_MAX_PACING_RATE = 47
 # From struct tcp_info, as of Linux 4.10: snd_mss, unacked, sacked, rtt, snd_cwnd, total_retrans, bytes_acked,
 # notsent_bytes, min_rtt, busy_time, rwnd_limited and sndbuf_limited.
 _TCP_INFO = struct.Struct("16x I 4x I I 36x I 8x I 16x I 16x Q 16x I I 16x Q Q Q")
+#: The headers of IPv4 (20) and of TCP (20) with its timestamp option (12).
 _HEADER_BYTES = 52
 
 
@@ -50,12 +78,19 @@ _HEADER_BYTES = 52
 class Stream:
     """One connection of a `load` request."""
 
+    #: 16 random bytes from the client, which are the same for both ends.
     token: bytes
+    #: Whether this end sends.
     sends: bool
+    #: When the sender begins, 0 to 11 s after the round does.
     start_s: float
+    #: `bytes` on the wire: the most to move, from 1 to 2**40. A peer cuts it to an equal part of what its rate
+    #: limit allows in the round.
     size_bytes: int
+    #: The rate to which the sender's kernel paces it, which is optional and at least 1.
     rate_bps: float
-    #: Where to dial. None for the end that listens.
+    #: `host` and `port` on the wire: the numeric address to dial, which only a member may give. The end that
+    #: has none listens.
     address: tuple[str, int] | None
 
     @classmethod

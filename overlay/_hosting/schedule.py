@@ -1,4 +1,13 @@
-"""The packets that one host sends in one round, and their form in a `send` request."""
+"""The packets that one host sends in one round, and their form in a `send` request.
+
+`tokens` lists the paths that are used. Four more fields are bytes, with one big-endian entry for each of 1 to
+20,000 packets, in sending order:
+
+- `channel` (2 bytes) is an index into `tokens`.
+- `offset_s` (8 bytes, a double) is the time after the start. It is 0 to 8 s, and never decreases.
+- `size` (2 bytes) is 64 to 1,500, counting the IP header.
+- `hop_limit` (1 byte) is IPv4's TTL or IPv6's hop limit. 0 stands for the system's default.
+"""
 
 from dataclasses import dataclass
 
@@ -7,7 +16,10 @@ import numpy as np
 from overlay._wire.frames import Message, ProtocolError
 from probing._internal import MAX_ROUND_PACKETS, MAX_ROUND_S, MIN_PACKET_BYTES, TOKEN_BYTES, Floats, Ints
 
+#: Ethernet's MTU (RFC 894). Few paths across the Internet carry more.
 MAX_PACKET_BYTES = 1500
+#: A time on the wire is an IEEE 754 double.
+TIMESTAMP_BYTES = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +82,6 @@ def pack_times(times_s: Floats) -> bytes:
 
 
 def unpack_times(data: bytes, count: int) -> Floats:
-    if len(data) != 8 * count:
+    if len(data) != TIMESTAMP_BYTES * count:
         raise ProtocolError("sent the wrong number of timestamps")
     return np.frombuffer(data, ">f8").astype(np.float64)

@@ -1,4 +1,10 @@
-"""What a host's own TCP will do: its congestion control, and how much its buffers let it keep in flight."""
+"""What a host's own TCP will do: its congestion control, and how much its buffers let it keep in flight.
+
+A client needs these to predict throughput, so the replies to `ping`, `accept` and `dial` carry them. Each is left
+out where it is unknown. `congestion_control` is a name such as "cubic". `send_window_bytes` and
+`receive_window_bytes` are 2,048 to 2**30. `loads` is true if the peer answers `load`, as one on Linux does, and a
+client sends that request to no other peer.
+"""
 
 import contextlib
 import functools

@@ -1,6 +1,20 @@
 """One client at a time probes with a host, since two would measure each other's trains.
 
-A turn is a lease, so a client that dies without a word holds up the others for seconds at most.
+A client takes the turn on every host of a round, receivers too. A turn is a lease, so a client that dies without
+a word holds up the others for seconds at most. The rules of the `turn` request are these:
+
+- `ticket` is 16 random bytes, which are the same on all of a job's connections.
+- The turn lasts `hold_s`, which is at most 12, and after that until somebody else asks. Once somebody waits, no
+  train or TCP load starts that would outlast the lease.
+- Asking again renews the turn when nobody is waiting, and gives it up otherwise. With `insist` it is renewed
+  regardless, for up to 20 s of others' waiting.
+- `wait_s` is 0 (the default) to 2. A request that waits in vain keeps its place in the queue for 2 s more.
+- `yield` ends the turn and leaves the queue.
+- Trains leave one at a time. The turn does not pass on while one is leaving, even if it has run out or has
+  been yielded.
+- Members and guests are served alternately, and among them the address that was served longest ago.
+
+`overlay._network.turns` has the order in which a client asks several hosts.
 """
 
 import dataclasses
@@ -11,6 +25,7 @@ import trio
 
 from probing._internal import MAX_ROUND_S
 
+#: The longest round, with time for it to start late and for its requests to travel.
 MAX_HOLD_S = MAX_ROUND_S + 4.0
 #: How long a client may keep others waiting while it gathers turns on more hosts.
 _MAX_TENURE_S = 20.0

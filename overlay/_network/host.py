@@ -1,4 +1,9 @@
-"""A host that takes part in a job: this one, or a peer at the end of a connection."""
+"""A host that takes part in a job: this one, or a peer at the end of a connection.
+
+Both kinds answer the same requests, so the rest of the client need not tell them apart. Every reply carries the
+host's clock. The offset between the two clocks is taken from the quickest recent exchange, as NTP takes it, so
+that several senders can start together.
+"""
 
 import math
 import time
@@ -33,8 +38,8 @@ class Host:
         self._clock_read_s = self.last_call_s
 
     @contextmanager
-    def blame(self) -> Iterator[None]:
-        """Any fault in here is this host's, and ends its part in the job."""
+    def drop_on_error(self) -> Iterator[None]:
+        """A `PeerError` inside the block ends this host's part in the job, and leaves as a `HostError`."""
         try:
             yield
         except HostError:
@@ -62,8 +67,8 @@ class Host:
     async def try_call(
         self, op: str, excuses: Collection[str], takes_s: float = 0.0, **fields: object
     ) -> Message | Refused:
-        """Like `call` under `blame`, except that a refusal with one of these codes is returned."""
-        with self.blame():
+        """Like `call` under `drop_on_error`, except that a refusal with one of these codes is returned."""
+        with self.drop_on_error():
             try:
                 return await self.call(op, takes_s, **fields)
             except Refused as refusal:

@@ -1,4 +1,8 @@
-"""One TCP round: a request to each host that has an end of it, and the senders' counters on one clock."""
+"""The client's side of one TCP round, whose rules are in `overlay._hosting.loads`.
+
+Each host that has an end of the round gets one request. The senders' counters come back on their own clocks, and
+are checked and moved to the round's clock. A load that a host refuses has no trace, and is no error.
+"""
 
 import math
 import secrets
@@ -8,14 +12,13 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from _tightlink.tasks import gather
-from overlay._hosting.loads import CONNECT_S, LOAD_TOKEN_BYTES, MOST_SAMPLES
+from overlay._hosting.loads import CONNECT_S, COUNTER_COLUMNS, LOAD_TOKEN_BYTES, MOST_SAMPLES
 from overlay._network.host import Host
 from overlay._network.paths import OpenPath
 from overlay._wire.connection import Refused
 from overlay._wire.frames import Message, ProtocolError
 from probing._internal import MAX_LOAD_S, Flow, TcpLoad, TcpTrace
 
-_COLUMNS = 5
 #: No honest host's times lie further outside the round than this.
 _SLACK_S = 1.0
 
@@ -53,7 +56,7 @@ async def run_loads(
         if isinstance(reply, Refused):
             host.turn_until_s = -math.inf  # so that the next round asks for the turn again
         else:
-            with host.blame():
+            with host.drop_on_error():
                 for (index, _), each in zip(streams[name], reply.messages("streams"), strict=False):
                     if name == loads[index].flow[0] and "least_rtt_s" in each:
                         traces[index] = read_trace(
@@ -71,9 +74,9 @@ def _detour_s(flow: Flow, hosts: Mapping[str, Host]) -> float:
 
 def read_trace(reply: Message, began_s: float, duration_s: float, load: TcpLoad) -> TcpTrace:
     data = reply.blob("counters")
-    if not 0 < len(data) <= 2 * MOST_SAMPLES * 8 * _COLUMNS or len(data) % (8 * _COLUMNS):
+    if not 0 < len(data) <= 2 * MOST_SAMPLES * 8 * COUNTER_COLUMNS or len(data) % (8 * COUNTER_COLUMNS):
         raise ProtocolError("sent the wrong number of counters")
-    rows = np.frombuffer(data, ">f8").astype(np.float64).reshape(-1, _COLUMNS)
+    rows = np.frombuffer(data, ">f8").astype(np.float64).reshape(-1, COUNTER_COLUMNS)
     time_s, delivered, resent, rtt_s, window = rows.T
     with np.errstate(all="ignore"):
         rising = all((np.diff(column, prepend=0) >= 0).all() for column in (time_s - time_s[0], resent))

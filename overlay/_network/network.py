@@ -1,4 +1,10 @@
-"""One probing job's hosts and paths, and the requests that make up a round."""
+"""One probing job's hosts and paths, and the requests that make up a round.
+
+Invariants:
+- A host or a path is opened at first use, and is tried only once. Its failure is kept and raised again.
+- One round runs at a time, and only with the turn on all of its hosts.
+- The job's clock stands still while it waits behind other clients, so that waiting spends none of its budget.
+"""
 
 import math
 import time
@@ -32,9 +38,14 @@ _QUIET_S = 0.025
 _LEAD_PER_SENDER_S = 0.001
 #: After a round that lost more than this share, the path rests for as long as it was loaded.
 _HEAVY_LOSS = 0.5
+#: A lease can run out just before its round is sent, so the turn is taken again. A host that does this every
+#: time must not hold the job up for ever.
 _TRIES = 3
 #: A TLS handshake takes a millisecond or two of the event loop, and many at once would hold it up.
 _DIAL_GAP_S = 0.005
+#: Senders that started late get that much more notice of the next round. The extra fades by this factor with
+#: each round, and is capped so that one host that lies about its start cannot slow all the rest.
+_NOTICE_FADE, _MAX_EXTRA_NOTICE_S = 0.8, 0.1
 
 
 class PeerNetwork:
@@ -133,7 +144,7 @@ class PeerNetwork:
             return await run_loads(loads, duration_s, paths, hosts)
 
     async def _send(self, round_: Round) -> Host | None:
-        """Returns a host on which our turn ran out, if there is one."""
+        """Have every sender send its part. Returns a host on which our turn ran out, if there is one."""
         senders = [self._hosts[name] for name in round_.schedules]
         lead_s = max(host.rtt_s for host in senders) / 2 + _LEAD_PER_SENDER_S * len(senders) + self._late_s
         start_s = time.monotonic() + min(lead_s, MAX_LEAD_S)
@@ -149,23 +160,21 @@ class PeerNetwork:
             )
             if isinstance(reply, Refused):
                 return host
-            with host.blame():
+            with host.drop_on_error():
                 late_s.append(round_.take_sent(host.name, reply) - host.clock_offset_s - start_s)
             if in_step:
                 round_.late_s[host.name] = max(0.0, late_s[-1])
             return None
 
         busy = next(filter(None, await gather(send, senders)), None)
-        if (
-            in_step and late_s
-        ):  # busy hosts need more notice; the cap keeps one liar from slowing all the rest
-            self._late_s = min(max(0.8 * self._late_s + max(late_s), 0.0), 0.1)
+        if in_step and late_s:
+            self._late_s = min(max(_NOTICE_FADE * self._late_s + max(late_s), 0.0), _MAX_EXTRA_NOTICE_S)
         return busy
 
     async def _collect(self, round_: Round, target: str, rtt_s: float) -> None:
         host = self._hosts[target]
         quiet_s = min(_QUIET_S + rtt_s / 2, MAX_WAIT_S)
-        with host.blame():
+        with host.drop_on_error():
             reply = await host.call(
                 "collect", MAX_DRAIN_S, round=self._round, quiet_s=quiet_s, flows=round_.expected(target)
             )
@@ -191,7 +200,7 @@ class PeerNetwork:
 
     async def _keep_alive(self) -> None:
         async def ping(host: Host) -> None:
-            with suppress(HostError), host.blame():
+            with suppress(HostError), host.drop_on_error():
                 await host.call("ping")
 
         while True:

@@ -1,4 +1,24 @@
-"""Opening the UDP flow between two hosts, or finding that only TCP gets through."""
+"""Opening the UDP flow between two hosts, or finding that only TCP gets through.
+
+Either host may be behind NAT, so the client tries each as the dialler. It sends `accept` to the listener, and
+`dial` with that token to the dialler. If no UDP passes either way and both hosts answer `load`, the path is
+measured by TCP alone.
+
+The two hosts then prove to each other that they want the flow, in `probing._udp.channel`:
+
+1. The dialler sends a 32-byte ping from any port, and repeats it for up to 3 s until it is answered.
+2. The listener answers each ping with a pong, from the address that the ping came to. The pong repeats the
+   sequence number and nonce, and has a cookie that depends on a secret and on the ping's source address and
+   port. It is 32 bytes long unless the ping had the right cookie.
+3. A pong with the dialler's nonce proves the listener. A ping with the right cookie proves its source, which
+   becomes the destination of the listener's probes, and gets a pong of its own size.
+4. The dialler sends pings of 1,500 bytes and, if they fail, of smaller sizes down to 576. The largest that is
+   answered is the path's MTU, for both directions.
+5. The dialler pings every 10 s to keep NAT mappings alive, always with the latest cookie.
+
+Datagrams are sent with fragmenting forbidden, where the system allows. One with an unknown version, kind or token
+gets no answer. Pings count from 0, and their round is 0. Probes count from 0 for each token, direction and round.
+"""
 
 import ipaddress
 import math
@@ -16,15 +36,26 @@ from overlay._wire.frames import Message
 from probing import HostError, Route
 from probing._internal import SELF, TOKEN_BYTES, Flow
 
-_DIAL_S = 12.0  # four exchanges of pings, each of which may need all its retries
+#: The handshake has four exchanges of pings, and each may need its 3 s of retries.
+_DIAL_S = 12.0
+#: The size of datagram that every IPv4 host must accept (RFC 791).
 _MIN_MTU_BYTES = 576
-_PATIENCE_S = 0.7  # four pings
+#: Time for the first four pings, which leave at 0, 0.1, 0.3 and 0.6 s.
+_PATIENCE_S = 0.7
+
+
+class _Way(NamedTuple):
+    """One way to open a path: which end dials, and at which of the other's addresses."""
+
+    dialler: Host
+    listener: Host
+    address: Address
 
 
 class OpenPath(NamedTuple):
     token: bytes
     route: Route
-    #: By host.
+    #: What each end's TCP does, by the host's name.
     tcp: Mapping[str, TcpSettings]
     #: The host that dials, and the address at which it reaches the other.
     way: tuple[str, Address]
@@ -44,6 +75,29 @@ async def open_path(source: Host, target: Host, listening: Address | None) -> Op
 
     This host dials whenever it can, so that it may sit behind NAT. `listening` is its own address.
     """
+    ways = _ways(source, target, listening)
+    without_udp = None
+    for way in ways:
+        with way.listener.drop_on_error():
+            accepted = await way.listener.call("accept")
+            token = accepted.blob("token", TOKEN_BYTES)
+            listener_tcp = _tcp(way.listener, way.dialler, accepted)
+        # The round trip between the two ends by way of this host, as far as it is known.
+        trip_s = sum(host.rtt_s for host in (way.dialler, way.listener) if host.rtt_s < math.inf)
+        if path := await _open_udp(way, token, listener_tcp, trip_s):
+            return path
+        without_udp = without_udp or await _open_without_udp(way, token, listener_tcp, trip_s)
+    if without_udp:
+        return without_udp
+    if not ways and not (source.connection and target.connection):
+        raise HostError(
+            (source if source.connection else target).name, "cannot be dialled, and neither can this host"
+        )
+    raise udp_blocked((source.name, target.name), ways[0].address.port if ways else 0)
+
+
+def _ways(source: Host, target: Host, listening: Address | None) -> list[_Way]:
+    """Every way in which one end could dial the other, in the order in which to try them."""
     ways = []
     for dialler, listener in ((source, target), (target, source)):
         if listener.connection:
@@ -52,47 +106,41 @@ async def open_path(source: Host, target: Host, listening: Address | None) -> Op
             addresses = [Address(dialler.connection.local_ip, listening.port)]
         else:
             addresses = []
-        ways += [(dialler, listener, address) for address in addresses if address]
+        ways += [_Way(dialler, listener, address) for address in addresses if address]
     # A loopback address means something else on another host, so it is the last resort.
-    ways.sort(key=lambda way: ipaddress.ip_address(way[2].host).is_loopback)
+    return sorted(ways, key=lambda way: ipaddress.ip_address(way.address.host).is_loopback)
 
-    without_udp = None
-    for dialler, listener, address in ways:
-        with listener.blame():
-            accepted = await listener.call("accept")
-            token, tcp = (
-                accepted.blob("token", TOKEN_BYTES),
-                {listener.name: _tcp(listener, dialler, accepted)},
-            )
-        fields = {"token": token, "host": address.host, "port": address.port}
-        trip_s = sum(host.rtt_s for host in (dialler, listener) if host.rtt_s < math.inf)
-        if tcp[listener.name].loads and SUPPORTED:  # TCP can stand in, so a long wait would buy little
-            fields["patience_s"] = _PATIENCE_S + 3 * trip_s
-        reply = await dialler.try_call("dial", ["udp"], _DIAL_S, **fields)
-        if not isinstance(reply, Refused):
-            with dialler.blame():
-                mtu_bytes = reply.integer("mtu", _MIN_MTU_BYTES, MAX_PACKET_BYTES)
-                tcp[dialler.name] = _tcp(dialler, listener, reply)
-                rtt_s = reply.number("rtt_s", 0, _DIAL_S)
-                route = Route(
-                    rtt_s, mtu_bytes, full_rtt_s=reply.number("full_rtt_s", 0, _DIAL_S, default=rtt_s)
-                )
-                return OpenPath(token, route, tcp, (dialler.name, address))
-        if without_udp is None and tcp[listener.name].loads:
-            with dialler.blame():
-                tcp[dialler.name] = _tcp(dialler, listener, await dialler.call("ping"))
-            if tcp[dialler.name].loads:
-                without_udp = OpenPath(
-                    token, Route(trip_s, MAX_PACKET_BYTES, udp=False), tcp, (dialler.name, address)
-                )
-    if without_udp:
-        return without_udp
 
-    if not ways and not (source.connection and target.connection):
-        raise HostError(
-            (source if source.connection else target).name, "cannot be dialled, and neither can this host"
-        )
-    raise udp_blocked((source.name, target.name), ways[0][2].port if ways else 0)
+async def _open_udp(way: _Way, token: bytes, listener_tcp: TcpSettings, trip_s: float) -> OpenPath | None:
+    """Have the dialler run the UDP handshake. Returns None if it gets no answer."""
+    dialler, listener, address = way
+    fields = {"token": token, "host": address.host, "port": address.port}
+    if listener_tcp.loads and SUPPORTED:  # TCP can stand in, so a long wait would buy little
+        fields["patience_s"] = _PATIENCE_S + 3 * trip_s
+    reply = await dialler.try_call("dial", ["udp"], _DIAL_S, **fields)
+    if isinstance(reply, Refused):
+        return None
+    with dialler.drop_on_error():
+        mtu_bytes = reply.integer("mtu", _MIN_MTU_BYTES, MAX_PACKET_BYTES)
+        tcp = {listener.name: listener_tcp, dialler.name: _tcp(dialler, listener, reply)}
+        rtt_s = reply.number("rtt_s", 0, _DIAL_S)
+        route = Route(rtt_s, mtu_bytes, full_rtt_s=reply.number("full_rtt_s", 0, _DIAL_S, default=rtt_s))
+    return OpenPath(token, route, tcp, (dialler.name, address))
+
+
+async def _open_without_udp(
+    way: _Way, token: bytes, listener_tcp: TcpSettings, trip_s: float
+) -> OpenPath | None:
+    """A path for TCP loads alone. Returns None unless both ends run them."""
+    dialler, listener, address = way
+    if not listener_tcp.loads:
+        return None
+    with dialler.drop_on_error():
+        dialler_tcp = _tcp(dialler, listener, await dialler.call("ping"))
+    if not dialler_tcp.loads:
+        return None
+    tcp = {listener.name: listener_tcp, dialler.name: dialler_tcp}
+    return OpenPath(token, Route(trip_s, MAX_PACKET_BYTES, udp=False), tcp, (dialler.name, address))
 
 
 def udp_blocked(flow: Flow, port: int) -> HostError:
@@ -104,7 +152,7 @@ def udp_blocked(flow: Flow, port: int) -> HostError:
 
 
 def _tcp(host: Host, other: Host, reply: Message) -> TcpSettings:
-    """A peer says what its TCP does. This host looks at its own connection to the other end."""
+    """A peer says what its TCP does. This host reads it from its own connection to the other end."""
     if host.connection is None and other.connection:
         return TcpSettings.of(other.connection._socket)
     return TcpSettings.from_message(reply)

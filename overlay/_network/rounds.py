@@ -1,4 +1,8 @@
-"""One round of trains: merged into a schedule for each sender, then taken apart again."""
+"""One round of trains, which are merged into a schedule for each sender and taken apart again afterwards.
+
+A host sends one schedule at a time, however many trains start there. The times that come back are another
+host's word, so any that the round could not have produced raise `ProtocolError`. There is no I/O here.
+"""
 
 import time
 from collections.abc import Mapping, Sequence
@@ -21,7 +25,7 @@ _MAX_CLOCK_S = 4e9
 
 
 class Round:
-    """No I/O. Packets are numbered through all the trains, in the order given."""
+    """Packets are numbered through all the trains, in the order given."""
 
     def __init__(self, trains: Sequence[Train], tokens: Mapping[Flow, bytes]) -> None:
         self._trains = trains

@@ -1,4 +1,9 @@
-"""Getting a turn on several hosts at once, without deadlock."""
+"""Getting a turn on several hosts at once, without deadlock.
+
+Two clients that each held one host and waited for the other's would wait for ever. So a client first asks all
+hosts with no wait. If one says no, it yields them all, and then waits for each in the order of their ids,
+renewing with `insist` those that it already holds.
+"""
 
 import math
 import secrets
@@ -14,11 +19,15 @@ from overlay._hosting.turns import MAX_HOLD_S
 from overlay._network.host import Host
 from probing import HostError
 
-#: Longer than a default measurement, so that most jobs ask once.
+#: The shortest lease that is asked for. It is longer than a default measurement, so that most jobs ask once.
 _SLICE_S = 4.0
-#: For the requests of a round to travel and its queues to drain.
+#: Time for the requests of a round to travel and for its queues to drain.
 _SPARE_S = 0.5
+#: How long one request waits. Between two, the leases that are already held are renewed, so this is well
+#: under `_SLICE_S`.
 _ASK_AGAIN_S = 1.0
+#: Long enough for several clients ahead to hold the longest lease, and short enough that somebody who waits
+#: for a command is told that the host is busy.
 _GIVE_UP_S = 90.0
 
 
@@ -65,7 +74,7 @@ class TurnTaker:
         return True
 
     async def _ask(self, host: Host, hold_s: float, *, wait_s: float = 0.0, insist: bool = False) -> bool:
-        with host.blame():
+        with host.drop_on_error():
             reply = await host.call(
                 "turn", wait_s, ticket=self._ticket, hold_s=hold_s, wait_s=wait_s, insist=insist
             )
@@ -78,5 +87,5 @@ class TurnTaker:
     async def _give_back(self, host: Host) -> None:
         self._held.discard(host)
         host.turn_until_s = -math.inf
-        with suppress(HostError), host.blame():
+        with suppress(HostError), host.drop_on_error():
             await host.call("yield")

@@ -1,4 +1,4 @@
-"""`HOST`, `HOST:PORT` and `[IPv6]:PORT`."""
+"""Reading a peer's address as people type it: `HOST`, `HOST:PORT` or `[IPv6]:PORT`. No name is resolved here."""
 
 import ipaddress
 from collections.abc import Iterable
@@ -7,6 +7,7 @@ from typing import NamedTuple
 from _tightlink.errors import UsageError
 from probing._internal import SELF
 
+#: The protocol's. It needs no root, and lies below 32768, where Linux's ports for outgoing connections begin.
 DEFAULT_PORT = 27182
 
 

@@ -23,11 +23,13 @@ from overlay._wire.frames import (
 )
 from overlay._wire.tls_stream import TlsStream
 
+#: The version of the wire protocol, which both sides name in the hello.
 VERSION = 1
+#: The wire format's. Random ids of this size do not collide.
 ID_BYTES = 16
-#: Of what a host calls itself, in characters: the most that DNS allows a host's name.
+#: The most characters in what a host calls itself, which is the most that DNS allows a host's name.
 MAX_NAME = 253
-#: Until the hello has said who is there.
+#: The wire format's limit on a frame until the hello has said who is there. A name of any kind fits in it.
 HELLO_FRAME_BYTES = 4096
 #: Long enough for a few retransmissions on a slow path, short enough to name a dead peer within 10 s.
 REPLY_TIMEOUT_S = 6.0

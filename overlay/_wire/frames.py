@@ -1,4 +1,16 @@
-"""Frames: a four-byte big-endian length, then one msgpack map. No I/O here."""
+"""Frames: a four-byte big-endian length, then one msgpack map with string keys. There is no I/O here.
+
+Unknown keys are ignored, so that later releases can add some. Nil is the same as absent, a missing flag is false,
+and a number may be an integer or a float.
+
+Anybody can send a frame, so these limits are checked before any field is used, and a frame beyond them closes
+the connection:
+
+- Its length is at most 4,096 bytes before the hello is answered. After that it is at most 294,912 from a guest,
+  and 1,048,576 otherwise.
+- Maps and lists nest at most 8 deep, and each has at most 4,096 items.
+- All of them together have at most 32,768, where each counts as one plus its items.
+"""
 
 import math
 from collections.abc import Mapping
@@ -8,15 +20,16 @@ import msgpack
 
 from _tightlink.errors import PeerError
 
+#: The wire format's size of a frame's length.
 HEADER_BYTES = 4
+#: The wire format's. It bounds the memory that one connection can take.
 MAX_FRAME_BYTES = 1 << 20
 #: From two TLS records on, sparing a copy is worth a separate path.
 LARGE_FRAME_BYTES = 1 << 15
 _BIN_32 = b"\xc6"  # msgpack's mark for bytes with a four-byte length
-# One byte of msgpack can become sixty of Python objects, so size alone does not bound memory.
-MAX_LIST = 4096
-MAX_ITEMS = 32_768
-MAX_DEPTH = 8
+#: The wire format's limits on one list or map, on all their items, and on nesting. One byte of msgpack can
+#: become sixty of Python objects, so a frame's length alone does not bound memory.
+MAX_LIST, MAX_ITEMS, MAX_DEPTH = 4096, 32_768, 8
 
 _T = TypeVar("_T")
 _C = TypeVar("_C", list[Any], dict[str, Any])

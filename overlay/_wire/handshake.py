@@ -1,4 +1,12 @@
-"""From an address or an accepted socket to a `Connection` whose other side is known."""
+"""From an address or an accepted socket to a `Connection` whose other side is known.
+
+After TLS, the dialler sends a `hello` with the protocol's version and its id, and the listener answers with its
+own. An id is 16 random bytes, and lasts as long as the peer runs. Only members are told the listener's `name`.
+The dialler allows 5 s for all of this.
+
+The dialler limits TCP segments to 1,220 bytes, so that a tunnel which drops ICMP cannot stall the connection,
+unless probes have shown that the path carries full packets.
+"""
 
 import contextlib
 import errno
@@ -21,8 +29,9 @@ from overlay._wire.tls_stream import TlsStream
 #: For the name, TCP, TLS and the hello together. It covers SYNs resent after 1 and 3 s.
 HANDSHAKE_TIMEOUT_S = 5.0
 _NEXT_ADDRESS_S = 0.25  # RFC 8305's connection attempt delay
-#: Segments that fit IPv6's smallest MTU, so that a tunnel which drops ICMP cannot stall the connection.
+#: IPv6's smallest MTU of 1,280 bytes (RFC 8200), less the headers of IPv6 and TCP.
 _SEGMENT_BYTES = 1220
+#: Of one name. The last of this many is dialled after 1.75 s, and so still has most of the timeout.
 _MAX_ADDRESSES = 8
 
 
@@ -94,8 +103,8 @@ async def _resolve(address: Address) -> list[Address]:
     for found_family, _, _, _, where in found:
         scope = f"%{where[3]}" if len(where) == 4 and where[3] else ""
         by_family.setdefault(found_family, []).append(Address(f"{where[0]}{scope}", address.port))
-    in_turn = itertools.chain.from_iterable(itertools.zip_longest(*by_family.values()))
-    return [target for target in in_turn if target][:_MAX_ADDRESSES]
+    interleaved = itertools.chain.from_iterable(itertools.zip_longest(*by_family.values()))
+    return [target for target in interleaved if target][:_MAX_ADDRESSES]
 
 
 async def _dial_one(target: Address, identity: Identity, my_id: bytes, full_mtu: bool) -> Connection:
@@ -105,9 +114,8 @@ async def _dial_one(target: Address, identity: Identity, my_id: bytes, full_mtu:
                 trio.socket.socket(socket.AF_INET6 if ":" in target.host else socket.AF_INET)
             )
             if not full_mtu:
-                with contextlib.suppress(
-                    OSError, AttributeError
-                ):  # the SYN carries it, so it holds both ways
+                # The SYN carries the limit, so it holds both ways.
+                with contextlib.suppress(OSError, AttributeError):
                     sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG, _SEGMENT_BYTES)
             await sock.connect(target)
             stream = TlsStream(sock, identity.client_context, server_side=False)
@@ -118,7 +126,7 @@ async def _dial_one(target: Address, identity: Identity, my_id: bytes, full_mtu:
                 raise ConnectionLost(reason) from None
             raise ConnectionLost(f"cannot connect: {os.strerror(error.errno or 0).lower()}") from None
         try:
-            await stream.shake_hands(identity.handshake_turn)
+            await stream.shake_hands(identity.handshake_lock)
         except OSError as error:
             raise _explain_tls(error, target) from None
         reply = await connection.call("hello", version=VERSION, id=my_id)
@@ -157,7 +165,7 @@ async def accept(
         try:
             stream = TlsStream(sock, identity.server_context, server_side=True)
             connection = Connection(stream)
-            await stream.shake_hands(identity.handshake_turn)
+            await stream.shake_hands(identity.handshake_lock)
         except OSError as error:
             raise ConnectionLost("failed the TLS handshake") from error
         connection.member = stream.peer_has_certificate

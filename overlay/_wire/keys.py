@@ -1,4 +1,8 @@
-"""The overlay's key file: one line, `tightlink-key-1:` and 64 hexadecimal digits."""
+"""The overlay's key file.
+
+It is one line of text: `tightlink-key-1:` and 64 hexadecimal digits, which are the 32-byte secret. White space
+and anything after a `#` are ignored. No error message quotes the file.
+"""
 
 import os
 import re
@@ -7,7 +11,9 @@ import secrets
 from _tightlink.errors import FileError, UsageError
 from _tightlink.files import StrPath, decode_text, read_text
 
+#: The version of the file's format, which stands in its prefix.
 _VERSION = 1
+#: The file format's. It is the size of the Ed25519 seed that is derived from it (RFC 8032).
 _SECRET_BYTES = 32
 
 

@@ -1,7 +1,14 @@
-"""TLS 1.3 in which holding the overlay's key is the only identity.
+"""TLS 1.3 in which holding the overlay's key is the only identity. There is no server name and no ALPN.
 
-Every member derives the same Ed25519 key and self-signed certificate from the secret, and trusts that
-certificate alone.
+Every member derives the same key and certificate from the secret, presents that certificate, and trusts no other:
+
+- The Ed25519 seed is 32 bytes of HKDF-SHA256 of the secret, with no salt and the info `tightlink tls 1`.
+- The certificate is X.509 v3 and self-signed, with no extensions and the serial number 1. Its subject and issuer
+  are `CN=tightlink` as a UTF8String. It is valid from 1970-01-01 00:00:00 to 9999-12-31 23:59:59 UTC.
+- As a test vector, the secret `000102...1f` gives tests/overlay/version-1-certificate.pem.
+
+A server with a key asks for a client certificate, and a client that sends none is a guest. A guest does not check
+the server's certificate. A server with no key presents a random one.
 """
 
 import datetime
@@ -34,7 +41,7 @@ class Identity:
         self._certificate = _certificate(self._key)
         self.client_context = self._client_context()
         self.server_context = self._server_context()
-        self.handshake_turn = trio.Lock()
+        self.handshake_lock = trio.Lock()
 
     def _client_context(self) -> ssl.SSLContext:
         context = _context(ssl.PROTOCOL_TLS_CLIENT)

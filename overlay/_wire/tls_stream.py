@@ -43,14 +43,14 @@ class TlsStream:
         self._partial = b""
         self._low_water_bytes = 1
 
-    async def shake_hands(self, turn: trio.Lock) -> None:
-        """Of the handshakes that share `turn`, one computes in each pass of the loop.
+    async def shake_hands(self, lock: trio.Lock) -> None:
+        """Of the handshakes that share `lock`, one computes in each pass of the loop.
 
         A step takes up to 3 ms of signing and checking, and when many peers answer at once trio would run all
-        of their steps before anything else. None holds the turn while it waits for its peer.
+        of their steps before anything else. None holds the lock while it waits for its peer.
         """
         while True:
-            async with turn:
+            async with lock:
                 await trio.lowlevel.checkpoint()
             try:
                 self._tls.do_handshake()
@@ -117,9 +117,8 @@ class TlsStream:
         self._set_low_water(min(coming_bytes, _BATCH_BYTES) - len(self._partial))
         while True:
             await trio.lowlevel.wait_readable(self._descriptor())
-            with contextlib.suppress(
-                BlockingIOError
-            ):  # trio's own `recv` would pass through the loop once more
+            # trio's own `recv` would pass through the loop once more.
+            with contextlib.suppress(BlockingIOError):
                 data = os.read(self._descriptor(), min(most_bytes, _BATCH_BYTES))
                 self._take_records(self._partial + data)
                 return bool(data)

@@ -22,12 +22,30 @@ def open_testbed(
 ) -> Iterator[Testbed]:
     """Build a scenario on this machine's kernel, with its cross traffic (drawn from `seed`) and TCP running.
 
-    It needs no root where user namespaces are allowed, and has no link to any other network. When the block
-    ends, or this process dies, every process in it is killed and nothing remains. Links with delay, jitter,
-    reordering, a policer, CoDel, frames, slots or a rate trace need a C compiler the first time.
+    It blocks, and may be called from any thread. Several testbeds can run side by side, and none has a link to any
+    other network. Hosts find each other by their names in the scenario, and any other name fails at once. When the
+    block ends, or this process dies, every process in it is killed, daemons too, and nothing remains. It needs no
+    root where user namespaces are allowed. Whatever the system cannot do raises `TestbedError`.
 
-    `keep_awake` spins on idle cores, at the lowest priority, so that the shapers' timers are punctual.
-    By default that is done on small virtual machines.
+    A link stands still while a hypervisor withholds its core, and a sleeping virtual core is withheld more.
+    `keep_awake` therefore spins on idle cores, at the lowest priority. By default that is done on a virtual
+    machine of up to 8 cores that has no CPU quota.
+
+    A plain link is the kernel's `tbf` shaper. It does not store and forward: its bucket is at least two packets,
+    and above 128 Mb/s one packet plus 100 µs of the rate. Its `loss` needs nftables. A link's `mtu_bytes` must be
+    the same both ways. A `fair` link is always shaped by the kernel, and there cross traffic, competing TCP and
+    anything translated by NAT share one more queue.
+
+    A link is emulated, both ways, if either direction has delay, jitter, reordering, a policer, CoDel, frames,
+    slots, a rate trace, or competing TCP with an `rtt_s`. The emulator stores and forwards. It is compiled at first
+    use, by `$CC`, gcc or clang, and is kept in `~/.cache/tightlink` if nobody else can write there. One process
+    carries all such links, so one core bounds their total rate. As root it has real-time priority. If it is kept
+    waiting, rates, queues and drops stay right and packets come out late, which `Counters.late_packets` shows. To
+    save wake-ups it may hold a TCP packet for 0.4 ms.
+
+    The kernel times the cross traffic, so a busy machine does not bunch it, but each packet costs a timer. Beyond
+    some tens of thousands of packets a second, over all links, it falls short of its rate, as `Testbed.counters`
+    will show. Pareto traffic is drawn afresh each second, so it has no correlation over longer times.
     """
     layout = Layout(scenario.renamed({}), family)  # a copy, which the caller cannot change under us
     graph = layout.scenario.graph

@@ -11,9 +11,11 @@ import sys
 import threading
 import time
 
+#: What one system call moves. Smaller blocks would take processor time that the links need.
 _BLOCK_BYTES = 1 << 18
 _CONNECT_S = 30.0  # five tries, on a lossy path
 _TCP_HEADER_BYTES = 32  # with timestamps
+#: RFC 791 and RFC 8200.
 _IP_HEADER_BYTES = {socket.AF_INET: 20, socket.AF_INET6: 40}
 # From Linux's struct tcp_info: tcpi_rcv_mss and tcpi_bytes_received.
 _INFO = struct.Struct("20xI104xQ")

@@ -1,4 +1,7 @@
-"""Counting what links and hosts have carried."""
+"""Counting what links and hosts have carried, so that a test can check a rate or a cost without trusting the client.
+
+The counts are the kernel's or the emulator's, less the Ethernet headers.
+"""
 
 import json
 import subprocess
@@ -10,6 +13,7 @@ from overlay.testbed._emulator import Emulator
 from overlay.testbed._layout import Layout
 from overlay.testbed._namespaces import Namespaces, TestbedError, find_tool, last_line
 
+#: Ethernet's header, which a device counts and our rates do not.
 _ETHERNET_BYTES = 14
 # Columns of /proc/net/dev at which the bytes stand, with the packets next.
 _RECEIVED, _SENT = 0, 8

@@ -25,6 +25,7 @@ OUTSIDE = "\0"
 _FORWARD = ("169.254.0.2", MAC)
 _DISCARD = ("169.254.0.3", "02:00:00:00:00:02")
 
+#: IPv4's header (RFC 791), and so the smallest packet.
 _IP_HEADER_BYTES = 20
 _PADDED_MTU_BYTES = 16000  # open-loop frames are padded beyond the size of their packets
 

@@ -24,14 +24,18 @@ from probing import CrossTraffic
 from probing._internal import TrafficSource
 
 _AHEAD_S = 0.3  # how long this process may be kept waiting with no effect on the traffic
+#: The queues are topped up this often: several times within `_AHEAD_S`, and yet with few wake-ups.
 _REFILL_S = 0.04
 _WINDOW_S = 1.0  # traffic is drawn this much at a time, and windows are independent
 _TICKS_PER_GAP = 128  # so times are exact to under 1% of the mean gap
+#: Even sparse traffic is timed to 0.1 ms. Finer ticks would take more blank frames.
 _MIN_TICKS_PER_S = 10_000
 _MAX_PADDING = 1024  # longer gaps are made up of blank frames
 _CATCH_UP_S = 0.01  # a timer that is late by less than this costs no traffic
+#: Bounds the open files of one link's traffic, which takes another socket when its buffers are full.
 _MAX_SOCKETS = 128
-_HEADER_BYTES = 14
+#: Ethernet's header.
+_ETHERNET_BYTES = 14
 _BLANK = 0  # in place of a packet's size
 
 
@@ -42,7 +46,7 @@ class _Feed:
         sizes = [size for _, size in cross.trace] if cross.pattern == "trace" else [cross.size_bytes]
         packets_per_s = cross.rate_bps / 8 / float(np.mean(sizes))
         self._ticks_per_s = max(_MIN_TICKS_PER_S, round(_TICKS_PER_GAP * packets_per_s))
-        self._unpadded_bytes = _HEADER_BYTES + max(sizes)
+        self._unpadded_bytes = _ETHERNET_BYTES + max(sizes)
         self._frames = {size: self._frame(size) for size in {_BLANK, *sizes}}
         bucket = 2 * _MAX_PADDING + round(_CATCH_UP_S * self._ticks_per_s)
         shaper = (

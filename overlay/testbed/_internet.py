@@ -1,6 +1,8 @@
 """Random networks with the Internet's kinds of path, at rates that two cores can shape.
 
 The mix is meant to hold every hard case often, and is no survey of how common each is.
+
+A seed must always give the same network, so the order of the random draws must not change.
 """
 
 import math
@@ -12,10 +14,14 @@ from _tightlink.errors import UsageError
 from overlay.testbed._scenario import Scenario
 from probing import CrossTraffic, Link, TcpFlows
 
+#: The range of round trips, from within a region to between continents.
 _RTT_S = (0.010, 0.200)
+#: The range of times that a full queue takes to drain, so that some are shorter than the round trip and some longer.
 _QUEUE_S = (0.030, 0.150)
+#: A slow link's queue still holds three of TCP's first windows, of ten packets each (RFC 6928).
 _MIN_QUEUE_BYTES = 30 * 1500
-_BBR_SHARE = 1 / 3  # of senders; the rest run CUBIC
+#: The share of senders that run BBR, so that most networks have both kinds. The rest run CUBIC.
+_BBR_SHARE = 1 / 3
 #: Competing TCP keeps a link full for as long as the network runs, which costs the machine more than the rest.
 _MAX_LINKS_WITH_TCP = 2
 
@@ -44,21 +50,37 @@ class _Builder:
         return self.rng.sample(names, count)
 
     def spread(self, low: float, high: float) -> float:
-        """As likely in each factor of two."""
+        """A log-uniform draw, which is as likely in each factor of two."""
         return math.exp(self.rng.uniform(math.log(low), math.log(high)))
 
     def link(self, kind: str, low_mbps: int, high_mbps: int, delay_s: float = 0.0) -> Link:
         """A link that sustains a rate in the given range, or on Wi-Fi a little less."""
-        rng = self.rng
         rate_bps = round(self.spread(low_mbps, high_mbps)) * 1e6 * self._scale
         queue_bytes = max(_MIN_QUEUE_BYTES, round(rate_bps / 8 * self.spread(*_QUEUE_S)))
-        link = Link(rate_bps, delay_s, queue_bytes)
+        plain = Link(rate_bps, delay_s, queue_bytes)
+        if kind == "cross":
+            return self._with_cross_traffic(plain)
+        if kind == "tcp":
+            return self._with_competing_tcp(plain)
+        return self._with_line(plain, kind)
+
+    def _with_cross_traffic(self, link: Link) -> Link:
+        load = self.rng.uniform(0.2, 0.6)
+        return replace(
+            link, cross=CrossTraffic(load * link.capacity_bps, "poisson" if load < 0.4 else "pareto")
+        )
+
+    def _with_competing_tcp(self, link: Link) -> Link:
+        if self._links_with_tcp >= _MAX_LINKS_WITH_TCP:
+            return link
+        self._links_with_tcp += 1
+        rest_s = max(0.0, self.spread(0.020, 0.080) - 2 * link.delay_s)
+        return replace(link, tcp=TcpFlows(self.rng.randint(1, 3), self._congestion_control(), rest_s))
+
+    def _with_line(self, link: Link, kind: str) -> Link:
+        """The kinds that differ in the line or its queue, and not in who else uses it."""
+        rng, rate_bps = self.rng, link.capacity_bps
         match kind:
-            case "cross":
-                load = rng.uniform(0.2, 0.6)
-                return replace(
-                    link, cross=CrossTraffic(load * rate_bps, "poisson" if load < 0.4 else "pareto")
-                )
             case "loss":
                 return replace(link, loss=self.spread(0.0005, 0.01))
             case "policer":
@@ -69,10 +91,6 @@ class _Builder:
                 )
             case "jitter":
                 return replace(link, jitter_s=self.spread(0.0005, 0.003))
-            case "tcp" if self._links_with_tcp < _MAX_LINKS_WITH_TCP:
-                self._links_with_tcp += 1
-                rest_s = max(0.0, self.spread(0.020, 0.080) - 2 * delay_s)
-                return replace(link, tcp=TcpFlows(rng.randint(1, 3), self._congestion_control(), rest_s))
             case "codel":
                 return replace(link, codel=True)
             case "fair":

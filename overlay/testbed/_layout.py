@@ -15,6 +15,7 @@ Family = Literal["ipv4", "ipv6", "dual"]
 #: Links are point to point, so every interface can have the same hardware address and the same gateway.
 #: Neighbours are static, so that no first packet waits for ARP.
 MAC = "02:00:00:00:00:01"
+#: That gateway, by IP version. Link-local addresses (RFC 3927, RFC 4291) may be the same on every link.
 GATEWAY = {4: "169.254.0.1", 6: "fe80::1"}
 #: One packet to a buffer, or a shaper would pass 64 KB of TCP at a time.
 VETH_OPTIONS = f"address {MAC} gso_max_segs 1 numtxqueues 1 numrxqueues 1"
@@ -27,14 +28,16 @@ _EMULATOR_VETH_OPTIONS = VETH_OPTIONS.replace(MAC, "02:00:00:00:00:ff")
 #: How late a shaper's timer may fire before the link loses time for good.
 _TIMER_SLACK_S = 100e-6
 _BUCKET_ROUNDING_BYTES = 100  # tc keeps a bucket as a time, and rounds it down
+#: At this rate one full packet takes 1.5 s, so a lower one is most likely given in the wrong unit.
 _MIN_RATE_BPS = 8e3
 _MIN_MTU_BYTES = {4: 576, 6: 1280}  # RFC 791 and RFC 8200
+#: The usual size of a jumbo frame.
 _MAX_MTU_BYTES = 9000
 _MAX_PORTS = 254  # a node's addresses are one /24
 
 
 def bucket_bytes(link: Link) -> int:
-    """The kernel's nearest to a store-and-forward link is a small bucket. One packet's worth runs slow."""
+    """The kernel's nearest to a store-and-forward link is a small bucket. A bucket of one packet runs slow."""
     slack_bytes = int(link.capacity_bps * _TIMER_SLACK_S / 8)
     return max(link.bucket_bytes, link.mtu_bytes + max(link.mtu_bytes + _BUCKET_ROUNDING_BYTES, slack_bytes))
 

@@ -1,4 +1,7 @@
-"""One description of a network, for the simulator and the kernel alike."""
+"""One description of a network, for the simulator and the kernel alike.
+
+Both take their routes from here, and so does the truth, so the three cannot disagree about where a packet goes.
+"""
 
 from __future__ import annotations
 
@@ -138,7 +141,8 @@ class Scenario:
 
         A link can bind when its flows, held back by everything else, could together exceed its available
         bandwidth (or, `by` capacity, its capacity). `flows` may use the names from before or after `rename`.
-        Capacities are sustained rates, so a policer or Wi-Fi's waits lower them.
+        Capacities are sustained rates, so a policer or Wi-Fi's waits lower them, and a link with competing TCP has
+        nothing available. For flows with no end in common, a link that cannot bind may be listed too.
         """
         names = rename or {}
         scenario = self.renamed(names) if names else self

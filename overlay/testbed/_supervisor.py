@@ -16,9 +16,12 @@ import time
 from collections.abc import Collection
 from pathlib import Path
 
+#: From Linux's sched.h.
 _CLONE_NEWNET = 0x40000000
+#: From Linux's mount.h.
 _MS_BIND = 0x1000
 _END_S = 5.0  # a process that outlasts this is stuck in the kernel, and waiting would not help
+#: The pause between two searches of /proc. It lets the killed processes go, and adds little to closing.
 _POLL_S = 0.005
 
 #: A new namespace inherits some of these from the machine, so none is left to chance.

@@ -1,4 +1,7 @@
-"""A scenario built from Linux network namespaces."""
+"""What a test can do with a running network: run programs and peers on it, change it, and measure it.
+
+`_build` makes the network, out of Linux network namespaces.
+"""
 
 import contextlib
 import os
@@ -24,6 +27,7 @@ from overlay.testbed._transfers import Transfer, Transfers
 from probing import CrossTraffic
 
 _START_S = 60.0  # dozens of interpreters starting on a busy core or two
+#: How often a starting peer's log is read, which is little beside the time that an interpreter takes to start.
 _POLL_S = 0.01
 
 
@@ -38,7 +42,6 @@ class Testbed:
         self._namespaces, self._layout, self._cross = namespaces, layout, cross
         self._emulator = emulator or Emulator(namespaces, layout, seed=0)
         self.scenario = layout.scenario
-        #: For scratch files. It goes when the testbed does.
         #: A scratch folder, which goes with the testbed.
         self.folder = namespaces.folder
         self._logs: dict[str, Path] = {}
@@ -120,7 +123,8 @@ class Testbed:
     def call(self, host: str, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         """Call a top-level function in a new process on a host, under trio if it is async.
 
-        The arguments and the result, or the exception, travel by pickle.
+        The arguments and the result, or the exception, travel by pickle. The function may be in a module, a
+        pytest file or a script, and a script needs the usual `if __name__ == "__main__":` guard.
         """
         with tempfile.NamedTemporaryFile(dir=self.folder) as file:
             Path(file.name).write_bytes(_call.pack(function, args, kwargs))

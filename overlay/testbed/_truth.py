@@ -1,4 +1,8 @@
-"""The topology that a scenario really has."""
+"""The topology that a scenario really has, against which an estimate is judged.
+
+A path's rates are those of its slowest link. A link that several flows cross is listed only if it can hold them
+back, since no measurement could find one that cannot.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence

@@ -1,5 +1,7 @@
 """Ready-made networks. The random ones are the same for the same arguments.
 
+The host that a network is seen from is `scenario.hosts[0]`.
+
 Only the `internet` ones have delay unasked, which on the kernel needs a C compiler.
 """
 
