@@ -1,4 +1,9 @@
-"""What a running peer has done, for its operator. `_metrics` publishes it."""
+"""Counting what a running peer has done, for its operator. `_metrics` publishes the counts.
+
+A peer does not probe by itself, so it has a path's rate only once somebody has measured it. That may be the peer's
+own program, a member at the path's other end (`on_measured`), or a command that ran on this host with the same key
+(`on_rates`). Guests' results are not kept.
+"""
 
 import time
 from collections import Counter

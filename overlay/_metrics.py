@@ -1,4 +1,8 @@
-"""A peer's counters in Prometheus's format, by its client library. docs/operating.md lists the metrics."""
+"""Serving a peer's counters to Prometheus, through its client library. docs/operating.md lists the metrics.
+
+The library answers on threads of its own, while the counters change on the peer's event loop. So each scrape is
+collected on that loop, and the counters need no lock.
+"""
 
 from collections import Counter
 from collections.abc import AsyncIterator, Iterator, Mapping

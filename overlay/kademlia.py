@@ -27,9 +27,13 @@ from overlay._wire.address import Address
 __all__ = ["Kademlia", "open_kademlia"]
 
 _PORT_PROTOCOL = "/tightlink/port/1"
+#: The time for one exchange with one node. It allows for a handshake on a slow path, and each batch of providers with
+#: a dead one in it takes this long.
 _CONTACT_S = 5.0
+#: The time for one lookup, which asks several nodes in turn and may meet dead ones. A lookup that hangs delays
+#: joining by this much.
 _LOOKUP_S = 30.0
-#: Providers are asked this many at a time, until one answers.
+#: Providers are asked a page's worth at a time, until one answers. Fewer would wait for more dead ones in turn.
 _ASKED = 20
 #: Kademlia's k, which py-libp2p also takes as the most providers of one key.
 _PAGE = 20

@@ -1,7 +1,11 @@
-"""Reaching a member that cannot be dialled.
+"""Reaching a member that cannot be dialled, as when it is behind NAT.
 
-The member that it keeps a link to, its `via`, asks it to dial us. If we cannot be dialled either, it dials
-its `via`, which then carries the messages between us.
+Such a member keeps a link to another, its `via`. We send the `via` a `call_back` with our port and a random token,
+and it passes a `call` with our apparent IP address down the link. The member then dials us and sends `called_back`
+with the token, and from there on we make the requests.
+
+If we cannot be dialled either, we send the `via` a `forward`. The member then dials the `via`, which copies the
+frames between us.
 """
 
 import contextlib
@@ -18,6 +22,7 @@ from overlay._wire.address import Address
 from overlay._wire.connection import ID_BYTES, Connection, ConnectionLost, Refused
 from overlay._wire.frames import Message
 
+#: Fixed by the wire format. 128 random bits cannot be guessed, and do not repeat.
 _TOKEN_BYTES = 16
 #: A message to the member and its handshake with us take five round trips; this allows 500 ms for each.
 _CALL_BACK_S = 2.5

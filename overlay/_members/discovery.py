@@ -1,4 +1,4 @@
-"""Finding members without being told of one."""
+"""The interface through which a peer finds members when it has not been given the address of any."""
 
 from collections.abc import Iterable
 from typing import Protocol

@@ -4,6 +4,10 @@ Each member keeps a link to its successor in the ring of ids, so that everybody 
 graph, and to two others at random, so that news crosses the overlay in a few hops. A new link starts with both
 whole lists and every later change is passed on, so the lists agree with no periodic exchange, and an idle
 member's work does not grow with the overlay.
+
+On the wire, the dialler follows the reply to `link` with a `news` of its own record, within 2.5 s. Both sides then
+send their whole lists, and go on as equals. Each sends `news` at least every 3 s, empty if need be, with up to 500
+records in a message. A link that is silent for 8 s has broken, and one that ends with `bye` has not.
 """
 
 import contextlib
@@ -20,7 +24,10 @@ from overlay._wire.frames import Message
 HEARTBEAT_S = 3.0
 #: Two heartbeats missed, and time for retransmissions.
 SILENCE_S = 8.0
-_BATCH = 500  # records in one frame; decoding them takes a few ms
+#: The most records in one `news` message, as the wire format has it. Decoding them takes a few milliseconds.
+_BATCH = 500
+#: Calls beyond this many are dropped, so that a stalled link cannot fill the memory. It still lets every member of an
+#: overlay of a few hundred ask at once.
 _MAX_QUEUED_CALLS = 256
 
 

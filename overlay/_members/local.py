@@ -1,8 +1,12 @@
 """How a command finds the peer that `serve` runs on the same host, whatever address that listens on.
 
-The peer holds an abstract Unix socket, which vanishes with the process and belongs to the network namespace,
-and tells every caller its address. Any user could take the name first, so the answer is used only if it is an
-address of this host, and what listens there must still prove that it has the key.
+On Linux the peer listens on the first free one of the abstract Unix stream sockets `tightlink-serve-0` to
+`tightlink-serve-7`. Such a socket vanishes with the process and belongs to the network namespace. The peer sends
+each caller its address as UTF-8 text, with no frame, and closes. The caller then asks at that address for `members`.
+The answer has no version, so another form of it would need other socket names.
+
+Any user could take a name first. So the answer is used only if it is an address of this host, and what listens there
+must still prove that it has the key.
 """
 
 import contextlib

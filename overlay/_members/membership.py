@@ -1,4 +1,14 @@
-"""Joining an overlay, and keeping the member list true."""
+"""Joining an overlay, and keeping the member list true as members come, move and die.
+
+A member links to the next living member that has an address, in the circular order of ids, and to others at random
+until it has dialled three. It reports another dead when their last link breaks or falls silent, when it cannot dial
+it, or when the other has no address and its `via` is dead.
+
+Every 3 s a member dials one dead address, with a probability of 2 * dead / living. That takes back a host that has
+returned, and ends a partition.
+
+A command that only needs the list is a *visitor*: it copies one member's list, and does not join.
+"""
 
 import contextlib
 import dataclasses
@@ -26,9 +36,11 @@ from probing._internal import SELF
 
 #: The successor and two more. Three random links each give a graph of logarithmic diameter.
 _LINKS = 3
-#: A member that we cannot dial but others can would otherwise be accused without pause.
+#: A member that we failed to dial is left alone for this long. If others can dial it, it denies its death, and we
+#: would otherwise report it again without pause. A longer wait would leave it unwatched for longer.
 _SHUN_S = 30.0
-#: Discovery is asked this often when alone, and otherwise only to join overlays that grew up apart.
+#: Discovery is asked at the first interval while this member is alone, so that it joins promptly. After that it
+#: serves only to unite overlays that grew up apart, which is worth few lookups.
 _FIND_ALONE_S, _FIND_S = 3.0, 300.0
 
 
@@ -260,13 +272,14 @@ class Membership:
             if now >= retry_at:
                 retry_at = now + HEARTBEAT_S
                 self._spread(self._roster.sweep(now))
-                self._look_for_the_lost()
+                self._redial_the_lost()
                 self._check_own_address()
             with trio.move_on_at(retry_at):
                 await self._changed.wait()
                 await trio.sleep(0.1)  # news comes in bursts
 
     def _choose_links(self, now: float) -> None:
+        """Keep a link to the successor in the ring, and make the number of dialled links up to `_LINKS`."""
         self._shunned = {key: until for key, until in self._shunned.items() if until > now}
         ring = [record for record in self._roster.ring() if (record.id, record.name) not in self._shunned]
         mine = [link for link in self._links if link.dialled and not link.released]
@@ -283,7 +296,7 @@ class Membership:
         for record in wanted + self._random.sample(strangers, max(0, min(room, len(strangers)))):
             self._start_link(record.address, record)
 
-    def _look_for_the_lost(self) -> None:
+    def _redial_the_lost(self) -> None:
         """This is what takes back a member that has nobody to join through, and what ends a partition."""
         if not self._links:
             for seed in self._seeds:

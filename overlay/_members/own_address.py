@@ -1,5 +1,16 @@
 """Learning the address at which others can dial this member, and following it when it changes.
 
+A host cannot tell by itself how others reach it, so an address is *proven* in one of two ways:
+
+- A member with no proven address takes the `dialled` field of a request that comes from another host.
+- A joiner that listens and has no proven address sends its `port` with `link`, and as `bound` its address if it
+  listens on only one. The other side dials both the joiner's apparent IP address at `port` and `bound`, for up to
+  2.5 s. It replies with the one at which the hello gave the joiner's id, or with nil.
+
+Whenever a link breaks, the member has its address checked in the second way, every 3 s until it has an answer, and
+closes the connection after the reply. It sends its proven address as `claimed`, which is dialled too and preferred.
+Three replies of nil make it a member behind NAT.
+
 Invariants:
 - An address is published as proven only once another host has reached this very peer there.
 - A proven address is kept while it works, so a host with several keeps one name.

@@ -1,7 +1,20 @@
-"""The member list and the rule by which two copies of it agree. No I/O; time is an argument.
+"""The member list, and the rule by which two copies of it come to agree. No I/O here; time is an argument.
 
-The rule is SWIM's: only a member itself raises its incarnation number, a higher number wins, and at the same
-number "dead" wins. A member that hears of its own death answers with a higher number.
+The rule is SWIM's. Only a member itself raises its incarnation number, which it does at every change. A record
+replaces the one held for its id if its number is higher, or if the numbers are equal and only the new one says
+"dead". It is then passed on over every other link. A member that receives such a record of itself announces its own,
+with that incarnation plus one.
+
+The finer rules of the wire are these:
+
+- A member that was held as alive stays listed, as "suspect", for 2 s after a report of its death arrives.
+- Dead records are dropped, and not accepted, after three days, or after ten minutes if they have no address.
+- A list has at most 4,096 records. The reply to `members` has one for each address.
+- A record's `name` has up to 253 characters and its `version` up to 64. Neither ever changes, so a record that lacks
+  one does not remove it.
+- A member with no address goes by `nat-` and the first four bytes of its id in hexadecimal.
+- An address is numeric. The zone of a link-local one is ignored, and it is dialled on every interface that has a
+  route to it.
 """
 
 import ipaddress
@@ -23,8 +36,10 @@ GRACE_S = 2.0
 FORGET_S = 3 * 24 * 3600.0
 #: One that cannot be dialled comes back by itself, so it is remembered only until its death is common news.
 FORGET_UNDIALLABLE_S = 600.0
+#: The longest list that a message may hold. It bounds the memory, and is far above the few hundred members intended.
 MAX_RECORDS = 4096
-_MAX_VERSION = 64  # characters; room for any version that PEP 440 gives as an example
+#: In characters. It leaves room for any version that PEP 440 gives as an example.
+_MAX_VERSION = 64
 
 State = Literal["alive", "suspect", "dead"]
 

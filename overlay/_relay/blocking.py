@@ -1,4 +1,8 @@
-"""Long work on the disk, kept off the event loop."""
+"""Long work on the disk, kept off the event loop.
+
+A thread cannot be cancelled, and shows no progress. So such work is written as a generator, which is run in a thread
+for a short slice at a time. Between slices it can be cancelled, and its progress can be reported.
+"""
 
 import contextlib
 import time

@@ -20,6 +20,7 @@ from overlay._counters import Counters
 from overlay._rate_limit import RateLimit
 from overlay._wire.connection import Connection
 
+#: The length of a SHA-256.
 DIGEST_BYTES = 32
 #: Each hop delays the data by one chunk's time, 17 ms at 30 Mb/s. Below this size Python's cost dominates.
 MIN_CHUNK_BYTES = 1 << 16

@@ -1,4 +1,8 @@
-"""Bytes on a disk, read and written at any offset."""
+"""Reading and writing a payload's bytes at any offset, whether they are one file or many put end to end.
+
+Pieces arrive in any order, so a file may have holes and may be shorter than it will be. Methods whose names end in
+`_blocking` wait for the disk.
+"""
 
 import abc
 import contextlib
@@ -12,7 +16,7 @@ from _tightlink.system import read_at, write_at
 from overlay._partial import explained
 from overlay._relay.blocking import Steps
 
-#: How much is read or copied at a time.
+#: How much is read or copied at a time. Less would cost more system calls, and more would delay cancelling.
 BLOCK_BYTES = 1 << 20
 #: The smallest hole that common file systems make.
 _HOLE_BYTES = 4096
@@ -121,9 +125,8 @@ class IncomingFile(FileContents):
     def _discard_from(self, offset: int) -> None:
         with contextlib.suppress(OSError):
             os.ftruncate(self.descriptor, min(offset, self.length()))
-        with contextlib.suppress(
-            OSError, AttributeError
-        ):  # if that failed too, let readers see the disk itself
+        # In case that failed too, drop the cached pages, so that readers see what the disk really has.
+        with contextlib.suppress(OSError, AttributeError):
             os.posix_fadvise(self.descriptor, offset, 0, os.POSIX_FADV_DONTNEED)
 
 

@@ -1,4 +1,4 @@
-"""What the sender is told, during a transfer and after it."""
+"""The public records that tell a sender how a transfer is going, and how it ended."""
 
 import dataclasses
 from collections.abc import Mapping

@@ -1,4 +1,7 @@
-"""A payload on a disk as a log of chunks, for those who get it in order."""
+"""A payload on a disk, seen as a log of chunks for the receivers that get it in order.
+
+Invariant: the log's first `count` chunks are in the file, and the digest of each is known.
+"""
 
 import hashlib
 from collections.abc import Callable

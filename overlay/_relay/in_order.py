@@ -1,8 +1,33 @@
-"""All that is left of release 0.1's way of sending: chunks in order, each receiver from one parent.
+"""Sending chunks in order, to each receiver from one parent.
 
-It is kept for talking to released peers. Release 0.1 takes and sends files in no other way, and for streams,
-and payloads of more pieces than a message can name, it is the only form that any release knows. Nothing here plans or
-repairs: the source's side is a `Mesh` with fixed parents, and this module gives its edges the older messages.
+Release 0.1 takes and sends files in no other way. For streams, and for payloads of more than 2**20 pieces, it is the
+only form that any release knows. Nothing here plans or repairs: the source's side is a `Mesh` with fixed parents,
+and this module gives its edges the messages of this form. In a mixed overlay the older receivers form a tree of
+their own, beside the others' mesh or tree.
+
+These messages travel on the control connection:
+
+- `have`, from a receiver with a partial file, has `marks`: up to 256 of `{chunks, digest}`. Each says that the
+  file's first `chunks` chunks hash to `digest`. The source answers with `keep`, whose `chunks` is the largest mark
+  that is right, or 0. The receiver drops the rest.
+- `parent`, from the source, has `turn`, `address` and `full_mtu`. The receiver fetches from that address, or pauses
+  if it is nil. The source names parents once nobody is checking, or 3 s after the first receiver was ready.
+- `progress` also has `chunks`, `taken` and `fault`. `chunks` counts those that are checked and stored, and `taken`
+  those of a stream that the application has read. `fault` is nil or the latest `{turn, corrupt, reason}`: the
+  connection to that turn's parent failed, and `corrupt` is set if a chunk was wrong.
+
+Each edge is one more connection. The source opens one to its child with `feed` (`transfer`, `turn`), whose reply has
+`start`. A child opens one to a relay with `fetch` (`transfer`, `start`), whose reply is empty. `turn` is at least 1,
+and rises with each change of parent. A higher turn ends the connection of a lower one, and a lower one is refused.
+
+The parent then sends `{data, digest}` for each chunk from number `start`, counted from 0, as soon as it has it. The
+child sends nothing, and closes the connection when it has the last chunk. `digest` is the SHA-256 of all bytes from
+the beginning to the end of this chunk. The source computes it, relays pass it on unchanged, and every receiver
+checks it before storing the chunk. This catches faults, but not a member that lies. Against that, a file is still
+checked with the offer's `sha256`, and a stream is not.
+
+A stream's chunks have 1 to 65,536 bytes, and an empty chunk ends it. Every peer keeps the last 256. The source sends
+chunk n only when every remaining receiver has reported `taken` above n - 256, so any parent has what a child needs.
 
 Invariant: at a receiver, one connection at a time may append to the log, that of the highest `turn` so far.
 """
@@ -43,7 +68,8 @@ from selection._internal import PATIENCE_S
 _MAX_MARKS = 256
 #: Progress shows only chunk by chunk, so a slow edge is given the time of this many, and longer after each failure.
 _PATIENCE_CHUNKS, _BACKOFF = 4, 1.5
-#: The rate that an unmeasured edge is taken to have at least.
+#: The rate that an unmeasured edge is taken to have at least. With a higher one a slow edge would be taken for
+#: stalled, and with a lower one a dead edge would be kept for longer.
 _SLOWEST_BPS = 200e3
 
 
@@ -100,13 +126,13 @@ class InOrderMesh(Mesh):
 
     async def hold(self, remote: Remote, wanted: int, on_start: Callable[[Remote], None]) -> None:
         async with open_nursery() as nursery:
-            nursery.start_soon(self._judge_partial_file, remote)
+            nursery.start_soon(self._check_partial_file, remote)
             await remote.changed.until(lambda: remote.takes_data)
             self._places[remote] = _Place(remote.size_bytes)
             on_start(remote)
             await self._keep(remote)
 
-    async def _judge_partial_file(self, remote: Remote) -> None:
+    async def _check_partial_file(self, remote: Remote) -> None:
         log, message = self._log, await remote.expect("have")
         marks = {m.integer("chunks", 1): m.blob("digest", DIGEST_BYTES) for m in message.messages("marks")}
         with remote.waiting_for_us():
@@ -215,7 +241,7 @@ class InOrderMember:
 
     async def _on_fetch(self, connection: Connection, request: Message) -> None:
         index = request.integer("start")
-        with self._session.guest_task():
+        with self._session.outside_task():
             await connection.send({})
             await _feed_child(self._log, connection, index, self._session.outlet)
 
@@ -226,7 +252,7 @@ class InOrderMember:
             raise Refused("turn", "has a newer parent")
         self._turn = turn
         self._intake.cancel()
-        with self._session.guest_task() as self._intake:
+        with self._session.outside_task() as self._intake:
             # Shielded because a context manager must yield. The last holder has been cancelled, so it is brief.
             with trio.CancelScope(shield=True):
                 await self._intake_lock.acquire()

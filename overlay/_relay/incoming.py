@@ -1,7 +1,12 @@
-"""A file or a folder at its receiver, from the offer to its final name.
+"""Receiving a file or a folder, from the offer until it has its final name.
 
-Either is first one payload in one hidden partial file, which only this user can read. That is filled in pieces or
-in order, read back, and then renamed or unpacked.
+Either arrives as one payload in one hidden partial file, which only this user can read. That is filled in pieces or
+in order, read back, and then renamed or unpacked. docs/overlay.md gives the partial file's format.
+
+Invariants:
+- A file gets its name only after it has been read back, matched with the source's SHA-256 and synced.
+- One transfer at a time holds the lock on a name's partial file. A second waits, and then finds the file there.
+- Nothing that an earlier transfer left is kept unless the source has found its digest right.
 """
 
 import contextlib
@@ -39,10 +44,12 @@ from overlay._relay.walk import Packing
 from overlay._wire.frames import Message, ProtocolError
 from selection._internal import MAX_PIECE_BYTES, MAX_PIECES, MIN_PIECE_BYTES, each, from_bitmap, set_of, span
 
-#: How often to look whether another transfer of the same name has ended.
+#: How often to check whether another transfer of the same name has ended. A check costs a visit to a thread, and the
+#: wait adds to the transfer's time.
 _BUSY_POLL_S = 0.1
 #: Data is synced as it comes, in at least this much, so that little is left to wait for at the end.
 _SYNC_BYTES = 4 << 20
+#: The mode of a partial file: only its owner may read or write it.
 _PRIVATE = 0o600
 
 
@@ -94,9 +101,8 @@ class Incoming:
         mode = offer.integer("mode") & PERMISSION_BITS if "mode" in offer else None
         mtime_ns = offer.integer("mtime_ns", -(2**63)) if "mtime_ns" in offer else None
         data_bytes = offer.integer("data_bytes", 0, cut.size_bytes, default=cut.size_bytes)
-        file = await self._lock(
-            cut.size_bytes
-        )  # first, since whoever held the lock may have brought this file
+        # The lock comes first, since whoever held it may have brought this very file.
+        file = await self._lock(cut.size_bytes)
         if await self._has_copy(cut.size_bytes, mode, mtime_ns):
             partial.close(keep=file.length() > 0)
             return

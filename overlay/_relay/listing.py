@@ -1,7 +1,24 @@
-"""The names that may be sent, and the listing of a folder. No I/O here.
+"""The names that may be sent, and the listing that describes a folder. No I/O here.
+
+A name that lies directly in the receiver's directory has at most 255 bytes, and no slash, backslash or control
+character. It is not empty, "." or "..", and does not start with ".tightlink" in any case. If it is not UTF-8, it may
+have a backslash, and an offer carries it as `raw_name`. The offer's `name` then has U+001A for each byte that is not
+UTF-8, so that releases that lack `raw_name` refuse it.
 
 A listing has no paths. It is a depth-first walk in which each entry has a depth and one plain name, and siblings
-come in rising order. So no entry can name a place outside the top, lie beneath a file or a link, or come twice.
+come in rising order. So no entry can name a place outside the top, lie beneath a file or a link, or come twice. On
+the wire it is one zlib stream of entries. Each has these big-endian fields, then its name, and then a link's target:
+
+    Bytes  Field
+    1      Kind: 0 for a file, 1 for a folder, 2 for a symbolic link
+    1      Depth, from 0 to 64
+    2      Permission bits
+    8      Time of modification in nanoseconds, signed
+    8, 8   Size, and size without holes
+    1, 2   Lengths of the name and of the target
+
+A target is relative, has ".." only at its start, and has no more of them than the link's depth. A listing has at
+most 250,000 entries, and 32 MiB before compression.
 """
 
 import enum
@@ -24,9 +41,12 @@ MAX_DEPTH = 64
 MAX_LISTING_BYTES = 32 << 20
 #: Setuid, setgid and the sticky bit are never sent or set.
 PERMISSION_BITS = 0o777
-_TARGET_BYTES = 4095  # PATH_MAX, less its NUL
+#: Linux's PATH_MAX, less its NUL.
+_TARGET_BYTES = 4095
+#: The fixed fields of an entry, as the module's docstring gives them.
 _HEAD = struct.Struct(">BBHqQQBH")
-_LARGEST_BYTES = 2**63 - 1  # off_t
+#: The largest size that an off_t holds.
+_LARGEST_BYTES = 2**63 - 1
 _NOT_UTF_8 = re.compile("[\udc80-\udcff]")  # what "surrogateescape" makes of such bytes
 
 
@@ -92,7 +112,7 @@ def link_stays_inside(target: bytes, depth: int) -> bool:
 
 
 def path_of(entries: Sequence[Entry], index: int) -> str:
-    """For messages, since it takes a search."""
+    """An entry's whole path. Finding it takes a search, so use it only for error messages."""
     names, depth = [], entries[index].depth
     while depth >= 0:
         if entries[index].depth == depth:

@@ -1,10 +1,11 @@
-"""The one engine at the source: it keeps edges up, replaces those that fail, and gives up on starved receivers.
+"""Keeping a transfer's edges up from the source: replacing those that fail, and giving up receivers that none reaches.
 
 A receiver takes data from many suppliers at once, or, if the mesh has a `Tree`, from one fixed parent. What travels
-on the edges is left to a subclass: pieces in `piece_mesh.py`, and the released peers' chunks in `in_order.py`.
+on the edges is left to a subclass: pieces in `piece_mesh.py`, and chunks in `in_order.py`.
 
 Invariants:
-- Turns rise over the whole transfer, so that word of an earlier connection is never taken for word of this one.
+- Each attempt to bring an edge up has a `turn` higher than any before it in the transfer. So a report about an
+  earlier connection is never taken for one about the present connection.
 - In a tree a receiver has at most one edge. Otherwise it always has one from the source.
 """
 
@@ -27,15 +28,21 @@ from overlay._wire.frames import Message
 from probing._internal import SELF
 from selection import Flow
 
-#: Orders are gathered for at least this long, and for this many times what it took to work out the last.
+#: Orders are gathered for at least this long, since each message costs as much as a small piece, while a longer wait
+#: needs larger windows. They are also gathered for this many times what it took to work out the last, which keeps
+#: deciding to a fifth of a core.
 _GATHER_S, _IDLE_FACTOR = 0.025, 4
-#: With no news, the edges are looked over this often.
+#: With no news, the edges are checked this often. It is short beside `_RETRY_S` and the time in which an edge counts
+#: as stalled, and long enough to cost little.
 _TICK_S = 0.1
-#: An edge that fails is tried again after this long, and then twice as long each time.
+#: An edge that fails is tried again after this long, and then twice as long each time, so that one reset costs little
+#: and a dead path is not dialled without pause.
 _RETRY_S = 0.2
-#: Failures in a row after which an edge from a relay is given up. The source's edges are never.
+#: Failures in a row after which an edge from a relay is given up. Fewer would lose edges to a brief outage, and more
+#: would go on tying pieces to a dead one. The source's own edges are never given up.
 _MAX_ATTEMPTS = 4
-#: A receiver that no edge can reach is given up after this long without data.
+#: A receiver that no edge can reach is given up after this long without data. That leaves time for several retries or
+#: new parents, and bounds how long the command waits for it.
 _STARVED_S = 20.0
 
 
@@ -107,6 +114,7 @@ class Mesh(abc.ABC):
         return _GATHER_S
 
     async def _steer(self) -> None:
+        """Act on each batch of news, and at least once a tick."""
         while True:
             with trio.move_on_after(_TICK_S):
                 await self._changed.until(lambda: self._news)
@@ -121,6 +129,7 @@ class Mesh(abc.ABC):
     # Members
 
     def hungry(self) -> list[Remote]:
+        """The receivers that are connected and still need data."""
         return [remote for remote in self._members.values() if remote.state == "receiving" and remote.control]
 
     async def _keep(self, remote: Remote) -> None:
@@ -157,7 +166,7 @@ class Mesh(abc.ABC):
 
     def _on_fault(self, edge: Edge, fault: Message) -> None:
         if fault.flag("corrupt"):  # of any turn: the source may have seen it hang up already
-            edge.child.blame_for_corruption(edge.parent, read_reason(fault))
+            edge.child.on_corrupt_data(edge.parent, read_reason(fault))
         if edge.turn == fault.integer("turn"):
             self._reset(edge, read_reason(fault))
 

@@ -1,6 +1,15 @@
-"""A receiver's place in a mesh: it takes pieces from several suppliers, and sends on those that the source orders.
+"""A receiver's part in a mesh: it takes pieces from several suppliers, and sends on those that the source orders.
 
-It decides nothing. Hosts are known by the numbers that the source gave them, and the source is 0.
+It decides nothing. Hosts are known by the numbers that the source gave them, and the source is 0. The finer rules of
+its messages are these:
+
+- `supplier` asks for a number of connections to a relay, up to 8, and 0 closes the edge. A higher `turn` closes the
+  earlier ones. `full_mtu` says that the path carries 1,500-byte packets, so that TCP segments need no limit.
+- `send` has, for each child, the pieces to take out of its queue and then those to add. A piece that has not arrived
+  here yet goes when it does.
+- In `progress`, `got` is supplier, piece, supplier, piece and so on, since the last report. `edges` has `{child,
+  turn, size_bytes, busy_s, rtt_s, lossy, capped}` for each child that is new or was served since then, with the
+  meanings of `uploader.Sample`. `faults` has `{supplier, turn, corrupt, reason}` for each edge that failed.
 
 Invariant: the connections from one supplier stand or fall together. Pieces may have been lost with one of them, so
 the source is told, and starts the edge afresh under a higher `turn`.
@@ -24,20 +33,21 @@ from overlay._wire.connection import Connection
 from overlay._wire.frames import MAX_LIST, Message, ProtocolError
 from selection._internal import SMALL_PIECE_BYTES
 
+#: The source's number on the wire. Receivers are numbered from 1.
 SOURCE = 0
 #: On one edge. Eight lossy connections fill most access links, and more would be unfair to others on the path.
 MAX_CONNECTIONS = 8
 #: Reports and orders that are gathered for this many times as long take, on average, what the scheduler allows for.
-_MID_COURSE_PATIENCE = 4
+_MID_COURSE_GATHERING = 4
 
 
-def patience(size_bytes: int, total_bytes: int, piece_bytes: int) -> int:
+def gathering_factor(size_bytes: int, total_bytes: int, piece_bytes: int) -> int:
     """How many times as long as usual reports and orders are gathered, since each costs as much as a small piece.
 
     Full windows hide the delay. In the first twentieth they are still growing, and in the last tenth running out.
     """
     mid_course = total_bytes / 20 < size_bytes < 0.9 * total_bytes
-    return _MID_COURSE_PATIENCE if mid_course and piece_bytes <= SMALL_PIECE_BYTES else 1
+    return _MID_COURSE_GATHERING if mid_course and piece_bytes <= SMALL_PIECE_BYTES else 1
 
 
 @dataclasses.dataclass
@@ -91,7 +101,7 @@ class MeshMember:
             )
 
     async def _on_pull(self, connection: Connection, request: Message) -> None:
-        with self._session.guest_task():
+        with self._session.outside_task():
             await connection.send({})
             self._session.report_soon()
             await self._uploader.serve(request.integer("child"), request.integer("turn"), connection)
@@ -128,7 +138,7 @@ class MeshMember:
 
     async def _on_push(self, connection: Connection, request: Message) -> None:
         if supplier := self._supplier(SOURCE, request.integer("turn")):
-            with self._session.guest_task() as scope:
+            with self._session.outside_task() as scope:
                 supplier.connections.append(scope)
                 try:
                     await self._take_pieces(SOURCE, connection)
@@ -161,7 +171,7 @@ class MeshMember:
         self._uploader.arrived(piece)
         self._got += (number, piece)
         self._session.report_soon(
-            patience(self._store.size_bytes, self._total_bytes, self._store.piece_bytes)
+            gathering_factor(self._store.size_bytes, self._total_bytes, self._store.piece_bytes)
         )
 
     def _fault(self, number: int, supplier: _Supplier, error: PeerError) -> None:

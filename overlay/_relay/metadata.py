@@ -1,4 +1,8 @@
-"""Permissions and times of what is received."""
+"""Giving received files their permissions and times.
+
+The sender's permission bits say nothing about who has accounts at the receiver. So a file that replaces another
+keeps the old one's group and access list where it may, and is never more readable than the old one was.
+"""
 
 import contextlib
 import errno
@@ -7,6 +11,7 @@ import stat
 from collections.abc import Iterator
 from pathlib import Path
 
+#: The permission bits of a file's owner.
 _OWNER_ONLY = 0o700
 _ACCESS_LIST = "system.posix_acl_access"
 

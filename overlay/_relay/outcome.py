@@ -1,4 +1,4 @@
-"""A transfer that has ended, as its sender is told of it."""
+"""Summing up a transfer that has ended, as the `Delivery` that its sender gets."""
 
 import functools
 from collections.abc import Mapping, Sequence

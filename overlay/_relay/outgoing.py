@@ -1,4 +1,8 @@
-"""What a sender was given, as one payload: a file, or folders and several paths packed end to end."""
+"""Turning what a sender was given into one payload, and agreeing with each receiver on the part that it gets.
+
+A single file is its own payload. Folders and several paths are described by a listing first, and their payload is
+the files that any receiver lacks, put end to end. An open file, such as a pipe, is first copied to a temporary one.
+"""
 
 import abc
 import contextlib

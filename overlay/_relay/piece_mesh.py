@@ -1,5 +1,8 @@
 """A mesh that carries pieces: it tells `selection`'s scheduler what happens, and passes on the scheduler's orders.
 
+It also decides how many connections an edge has. Loss holds back each TCP connection separately, so an edge that
+loses packets while no queue on its path is full has its connections doubled, up to eight.
+
 Invariant: an edge is in the scheduler only from its parent's first sample of the present `turn` until it is reset.
 """
 
@@ -12,7 +15,7 @@ import trio
 from overlay._rate_limit import IP_OVERHEAD
 from overlay._relay.chunks import Outlet
 from overlay._relay.mesh import Edge, Mesh
-from overlay._relay.mesh_member import MAX_CONNECTIONS, SOURCE, patience
+from overlay._relay.mesh_member import MAX_CONNECTIONS, SOURCE, gathering_factor
 from overlay._relay.pieces import Payload
 from overlay._relay.remote import Remote
 from overlay._relay.tree import Tree
@@ -41,7 +44,8 @@ _WIDEN_RTTS = 8
 #: The plan's edges connect this many round trips before the others: their own handshake, which so has the links and
 #: the processors to itself. That is also all that a wrong plan costs.
 _HEAD_START_RTTS = 4
-#: For one receiver, from all relays together.
+#: The most connections into one receiver from all relays together. It lets a few lossy edges widen fully, and keeps a
+#: receiver with many transfers inside its limit of open files.
 _MAX_RELAY_CONNECTIONS = 32
 
 
@@ -81,7 +85,7 @@ class PieceMesh(Mesh):
 
     def _gather_s(self) -> float:
         piece_bytes = self._payload.piece_bytes
-        factors = (patience(r.size_bytes, r.total_bytes or 0, piece_bytes) for r in self.hungry())
+        factors = (gathering_factor(r.size_bytes, r.total_bytes or 0, piece_bytes) for r in self.hungry())
         return super()._gather_s() * min(factors, default=1)
 
     async def _follow_hashing(self) -> None:
@@ -104,7 +108,7 @@ class PieceMesh(Mesh):
     # Members
 
     async def hold(self, remote: Remote, wanted: int, on_start: Callable[[Remote], None]) -> None:
-        kept = await self._judge_partial_file(remote, wanted)
+        kept = await self._check_partial_file(remote, wanted)
         await remote.changed.until(lambda: remote.takes_data)
         on_start(remote)
         relays = remote.address is not None
@@ -115,7 +119,7 @@ class PieceMesh(Mesh):
         finally:
             self._scheduler.remove_receiver(remote.name)
 
-    async def _judge_partial_file(self, remote: Remote, wanted: int) -> int:
+    async def _check_partial_file(self, remote: Remote, wanted: int) -> int:
         payload, right, any_found = self._payload, list[int](), False
         async for found in remote.expect_digests("found", payload.count):
             any_found |= bool(found)
@@ -146,7 +150,7 @@ class PieceMesh(Mesh):
         self._wake()
 
     def _predict(self, remote: Remote) -> None:
-        """Up to half-way. A tree's plan has said what it expects."""
+        """Take a receiver's present rate as its prediction, until it is half-way. A tree keeps that of its plan."""
         early = not self.tree and 2 * remote.size_bytes <= (remote.total_bytes or 0)
         if (early or remote.name not in self.predicted_bps) and (
             rate_bps := self._scheduler.intake_bps(remote.name)
@@ -170,6 +174,7 @@ class PieceMesh(Mesh):
             self._widen(edge, now)
 
     def _widen(self, edge: Edge, now: float) -> None:
+        """Double the edge's connections, as far as the limits allow."""
         used = sum(other.connections for other in self._edges[edge.child.number].values() if other.parent)
         room = _MAX_RELAY_CONNECTIONS - used if edge.parent else MAX_CONNECTIONS
         if (more := min(edge.connections, MAX_CONNECTIONS - edge.connections, room)) > 0:

@@ -1,6 +1,14 @@
-"""A payload on a disk as pieces that come and go in any order. Each has its own SHA-256, made by the source.
+"""A payload on a disk as pieces that come and go in any order.
+
+Each piece has its own SHA-256, which the source makes and relays pass on. `PieceStore.put` checks a piece against it
+before writing. Since a relay could alter both, the source also sends each receiver a *seal*: the SHA-256 of the
+digests of all that receiver's pieces, in order. It must match what the receiver reads back from its disk.
 
 A piece of zeros is never sent: the source names it, and the receiver makes it, as a hole if the file has holes.
+
+On the wire, *digests* are records of a four-byte big-endian number and a SHA-256. They are sent in one or more
+messages, of which the final one has `last`. A *bitmap* has bit n % 8 of byte n // 8 set for item n, counting from
+the lowest bit.
 """
 
 import functools
@@ -21,6 +29,7 @@ from selection._internal import SMALL_PIECE_BYTES, each, set_of
 
 #: A number and its digest, as a receiver reports a piece or a file that it has.
 _RECORD = struct.Struct(">I32s")
+#: At 36 bytes each these make 288 KiB, which is well inside a frame of 1 MiB.
 _RECORDS_IN_MESSAGE = 8192
 #: A write that takes longer than a busy host's time slice has waited for the disk. For fifty times as long after it,
 #: writes are kept off the event loop.

@@ -1,4 +1,19 @@
-"""A member's side of transfers: which offers it takes, and which transfer each data connection belongs to."""
+"""A member's side of transfers: which offers it takes, and which transfer each data connection belongs to.
+
+The finer rules of an offer are these:
+
+- `transfer` is 16 random bytes, the same for all receivers, and `report_s` is from 0.05 to 10.
+- A stream's offer has none of the fields that describe a file. A folder's has `listing_bytes` in their place.
+- `chunk` is the bytes in each chunk but the last, from 65,536 to 524,288. `piece` is from 32,768 to 524,288, and
+  there are at most 2**20 pieces. Without `piece` and `number` the payload comes in order.
+- `mode`, `mtime_ns` (signed, 64 bits) and `data_bytes` (the size without holes) are optional.
+- A source that is still hashing sends nil as `sha256`, and later sends `hashed`. Release 0.1 answers nil with the
+  error `protocol`, and is asked again when the hash is known.
+
+In the reply, `pieces` is a flag that release 0.1 does not set, and `everywhere` says that this peer listens on every
+address. An offer is refused with `no_files` or `no_streams` if the peer takes none, with `name` or `size` if that is
+not allowed, with `busy` at 16 transfers or 4 streams, and with `twice` if the peer is in that transfer already.
+"""
 
 import contextlib
 import functools
@@ -26,11 +41,13 @@ from overlay._wire.frames import Message
 
 #: Large enough for disk images and model weights. The free space is checked as well.
 MAX_FILE_BYTES = 100 * 10**9
+#: Fixed by the wire format. 128 random bits cannot be guessed, and do not repeat.
 TRANSFER_ID_BYTES = 16
 #: With a few dozen connections each, these stay inside the usual limit of 1,024 open files.
 _MAX_TRANSFERS = 16
-_MAX_STREAMS = 4  # each may hold 16 MiB
-#: A source may ask for reports this often at most, and must ask for them this often at least.
+#: Each stream may hold 16 MiB of chunks, so this bounds their memory at 64 MiB.
+_MAX_STREAMS = 4
+#: The wire format's range for `report_s`.
 _REPORT_RANGE_S = (0.05, 10.0)
 #: A stream's reader is reported after this many chunks, which opens the source's window well before it shuts.
 _REPORTED_CHUNKS = WINDOW_CHUNKS // 4

@@ -1,4 +1,8 @@
-"""The source's view of one receiver, and its control connection to it.
+"""The source's record of one receiver, and its control connection to it.
+
+A transfer must end even if a receiver hangs, so each has deadlines. A receiver is given up when it is silent for
+10 s, or when its checking or verifying does not move for 30 s. A sync shows no progress, so verifying has 1 s more for
+each 5 MB. A relay that passes on a corrupt piece has failed, unless its child has said the same of another.
 
 Invariants:
 - "done" and "failed" are final, and `reason` is set exactly in "failed".
@@ -28,7 +32,8 @@ from overlay._wire.connection import Connection, ConnectionLost
 from overlay._wire.frames import Message, ProtocolError
 from selection._internal import PATIENCE_S
 
-#: A silent receiver is given up after this long. Its children have left it long before.
+#: A silent receiver is given up after this long, which is ten of the slowest reports. Its children have left it long
+#: before, so waiting delays only the end of the command.
 GIVE_UP_S = 10.0
 #: A receiver that is checking or verifying, and whose work does not move for this long, is given up. It outlasts
 #: the time for which another sender that has vanished can hold the name.
@@ -37,7 +42,9 @@ STUCK_S = 30.0
 _SLOWEST_DISK_BYTES_S = 5e6
 #: A connection that was dialled ahead is closed after this long, well before the other side finds it idle.
 _SPARE_S = 15.0
+#: With nothing else to say, the source sends `wait` this often, so several can be late before a receiver gives up.
 _HEARTBEAT_S = SOURCE_SILENCE_S / 5
+#: The longest reason that a receiver may give. It may quote a path, and this is Linux's PATH_MAX.
 _REASON_CHARACTERS = 4096
 _STATES: Mapping[str, State] = {
     "checking": "checking",
@@ -78,7 +85,7 @@ class Remote:
         self.supplied_bytes: Counter[str] = Counter()
         self.on_progress: Callable[[Message], None] = lambda _: None
         #: Whether it has called a parent corrupt. If it does so twice, the fault is taken to be its own.
-        self.has_accused = False
+        self.has_reported_corruption = False
         self._node = node
         self._report_s = report_s
         self._dialled_ahead: trio.Event | None = None
@@ -111,9 +118,8 @@ class Remote:
         if address is None or child.control is None:
             return None
         child_is_here = child.address is not None and is_loopback(child.address.host)
-        if (
-            is_loopback(address.host) and not child_is_here
-        ):  # it shares the source's host, and the child does not
+        if is_loopback(address.host) and not child_is_here:
+            # It shares the source's host and the child does not, so the child needs that host's outer address.
             here = plain_ip(child.control.local_ip)
             return Address(here, address.port) if self.listens_everywhere and not is_loopback(here) else None
         # A link-local address is of use only on its own link. The child finds its own interface to that.
@@ -127,16 +133,16 @@ class Remote:
         self._scope.cancel()
         self.changed.notify()
 
-    def blame_for_corruption(self, parent: "Remote | None", reason: str) -> None:
-        """This receiver has had a corrupt chunk from `parent`, or from the source."""
+    def on_corrupt_data(self, parent: "Remote | None", reason: str) -> None:
+        """Fail whoever is the likely cause of corrupt data that this receiver had from `parent` (None: the source)."""
         if parent is None:
             self.fail(f"the sender {reason}; has the file changed?")
         elif parent.state == "failed":
             return
-        elif self.has_accused:
+        elif self.has_reported_corruption:
             self.fail("finds the chunks of one parent after another corrupt")
         else:
-            self.has_accused = True
+            self.has_reported_corruption = True
             parent.state, parent.reason = (
                 "failed",
                 f"{reason} to {self.name}; its disk or memory may be faulty",
@@ -152,7 +158,7 @@ class Remote:
         self.control, self.state, self._loss = control, "checking", None
         self._expected = {op: deque() for op in ("files", "found", "have")}
         self._orders.clear()
-        self.forgive()
+        self.restart_deadlines()
         try:
             with trio.CancelScope() as self._scope:
                 async with open_nursery() as nursery:
@@ -257,8 +263,7 @@ class Remote:
     def responsive(self) -> bool:
         return self.state != "failed" and self.silent_s() < PATIENCE_S + self._report_s
 
-    def forgive(self) -> None:
-        """Start the deadlines afresh."""
+    def restart_deadlines(self) -> None:
         self.heard_at = self._worked_at = self._ordered_at = trio.current_time()
 
     @contextlib.contextmanager

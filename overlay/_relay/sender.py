@@ -1,4 +1,8 @@
-"""Sending files or a stream: choose the receivers, and run the transfer."""
+"""The start of `Peer.send` and `Peer.open_stream`: choosing the receivers, and running a transfer to them.
+
+Pieces need no probing, since the transfer itself shows each edge's rate. A tree keeps its shape, so it is planned by
+probing first, unless the payload is small, the rate is capped or a file has only one receiver.
+"""
 
 import contextlib
 import functools
@@ -33,6 +37,7 @@ if TYPE_CHECKING:
 
 #: Measuring one path sends about this much, so a smaller file is delivered sooner without it.
 _WORTH_MEASURING_BYTES = 250_000
+#: A stream's name may have as many characters as a file's may have bytes (NAME_MAX).
 _STREAM_NAME_CHARACTERS = 255
 
 

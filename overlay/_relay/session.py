@@ -1,5 +1,10 @@
 """One transfer at a receiver: its connection to the source, with the orders that come and the reports that go.
 
+A `progress` report goes at least every `report_s`, and at each change of state. Its `bytes` counts what has been
+checked and stored, and its `steps` rises while slow work on the disk goes on. A receiver that has the file already
+goes straight from "checking" to "done", and relays nothing. The source sends `wait` after 4 s with nothing else to
+say, and is given up after 20 s of silence.
+
 Invariants:
 - The state goes through "checking", "receiving", "verifying" and "done", and may skip any but the last.
 - Only `_report` writes to the source, and no failure cancels it: a send cut short would lose the reason.
@@ -20,10 +25,12 @@ from overlay._relay.chunks import Outlet, Signal
 from overlay._wire.connection import Connection, ConnectionLost
 from overlay._wire.frames import Message
 
-#: The source speaks every few seconds. Until this has passed, a vanished one keeps its file's name busy.
+#: A receiver gives up a source that is silent for this long, which is five of its heartbeats. Until then a source
+#: that has vanished keeps its file's name busy, so a longer wait would hold up the next sender.
 SOURCE_SILENCE_S = 20.0
 SENDER_GONE = "the sender went away"
-#: For the source to read why we failed, and hang up.
+#: After a failure the connection stays open for this long, so that the source can read the reason and hang up. That
+#: takes one round trip, and meanwhile the session keeps its partial file locked.
 _LAST_WORD_S = 2.0
 #: News is gathered for this share of the longest time between reports, so that one report tells of many pieces.
 _GATHERING = 0.2
@@ -62,7 +69,7 @@ class Session:
         self._reported_at = trio.current_time()
         self._over = False
         self._scope = trio.CancelScope()
-        self._guests: set[trio.CancelScope] = set()
+        self._outside_tasks: set[trio.CancelScope] = set()
 
     async def run(self, work: Work) -> str | None:
         """Returns why the transfer failed here, if it did."""
@@ -80,10 +87,10 @@ class Session:
                         self.start(finish)
             finally:
                 self.requests, self.progress = {}, dict
-                for scope in self._guests:
+                for scope in self._outside_tasks:
                     scope.cancel()
                 with trio.CancelScope(shield=True):
-                    await self._changed.until(lambda: not self._guests)
+                    await self._changed.until(lambda: not self._outside_tasks)
             self._over = True
             self._pause.cancel()
             reporting.cancel_scope.deadline = trio.current_time() + _LAST_WORD_S
@@ -106,16 +113,16 @@ class Session:
         self._scope.cancel()
 
     @contextlib.contextmanager
-    def guest_task(self) -> Iterator[trio.CancelScope]:
+    def outside_task(self) -> Iterator[trio.CancelScope]:
         """For work on the payload by a task that the session may not own. It ends with the session."""
         with trio.CancelScope() as scope:
-            self._guests.add(scope)
+            self._outside_tasks.add(scope)
             try:
                 yield scope
             except FileError as error:
                 self._fail(str(error))
             finally:
-                self._guests.remove(scope)
+                self._outside_tasks.remove(scope)
                 self._changed.notify()
 
     async def run_steps(self, steps: Steps) -> None:
@@ -160,8 +167,8 @@ class Session:
     def report_now(self) -> None:
         self._pause.cancel()
 
-    def report_soon(self, patience: float = 1) -> None:
-        if (due := self._reported_at + patience * _GATHERING * self._report_s) < self._pause.deadline:
+    def report_soon(self, gathering_factor: float = 1) -> None:
+        if (due := self._reported_at + gathering_factor * _GATHERING * self._report_s) < self._pause.deadline:
             self._pause.deadline = due
 
     async def _report(self) -> None:

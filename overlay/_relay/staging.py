@@ -1,4 +1,4 @@
-"""Where a folder's new files wait until all of them are whole. All of it blocks.
+"""Where a folder's new files wait until all of them are whole. Every call here blocks.
 
 A file can be renamed only within one mount, and it takes its group, access list, label and quota from the folder in
 which it is created. So each folder that gets a file has a hidden staging folder of its own, which only we can read

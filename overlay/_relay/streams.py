@@ -1,4 +1,9 @@
-"""The two ends of a tree that carries a byte stream."""
+"""The two ends of a byte stream that travels along a tree, as trio streams.
+
+Each peer keeps only the latest chunks, in memory, so the writer waits when the slowest reader is that far behind. A
+stream survives a lost relay as a file does, but its tree is not planned again, it cannot be resumed, and nobody
+joins it after its start.
+"""
 
 from collections.abc import Callable
 

@@ -1,4 +1,8 @@
-"""Socket options and counters of the connections that carry data."""
+"""Socket options and kernel counters of the connections that carry data.
+
+A write returns when the data is buffered, so it says little about an edge's rate. Linux's TCP_INFO says what was
+acknowledged and for how long the connection was busy. Where an option or a counter is missing, it is done without.
+"""
 
 import contextlib
 import socket
@@ -73,6 +77,6 @@ def prepare_to_send(connection: Connection, chunk_bytes: int) -> None:
 
 
 def acknowledge(connection: Connection) -> None:
-    """At once. A delayed acknowledgement of a piece's last segment would make a fast edge look slow."""
+    """Acknowledge at once. Delaying that for a piece's last segment would make a fast edge seem slow."""
     with contextlib.suppress(OSError, AttributeError):
         connection._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)

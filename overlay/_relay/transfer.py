@@ -1,6 +1,8 @@
-"""One transfer at its source: the offer to each receiver, the deadlines, and the outcome.
+"""One transfer at its source: making the offer to each receiver, and holding each until it is done or has failed.
 
-Every receiver has one control connection and is held by a mesh: that of pieces, unless it must get its data in order.
+Every receiver has one control connection and belongs to one mesh: that of pieces, unless it must get its data in
+order. One receiver's failure never ends the transfer for the others. If this host sleeps and wakes while it sends
+files, it connects again, and the receivers resume from their partial files.
 """
 
 import dataclasses
@@ -28,15 +30,19 @@ from overlay._wire.connection import Connection, ConnectionLost, Refused
 from selection import Topology
 from selection._internal import Forecast
 
+#: Deadlines are checked this often. They are all of several seconds, so they are kept closely at little cost.
 _TICK_S = 0.1
 #: Reports come this often, or less often from so many receivers that they would cost more than a tenth of a core.
 _REPORT_S, _REPORTS_PER_S, _SLOWEST_REPORT_S = 0.25, 200, 1.0
-#: A tree is planned when nobody is checking any more, or this long after the first was ready.
+#: A tree is planned when nobody is checking any more, or this long after the first receiver was ready. Waiting holds
+#: up everybody, and whoever comes later is placed without measuring.
 _STRAGGLERS_S = 3.0
 #: A pause of this process that is longer than any busy host causes, and shorter than any deadline.
 _ASLEEP_S = 5.0
 #: After waking, connections may be found dead for this long, and the network may need as long to come back.
 _WAKING_S = 2.5 * GIVE_UP_S
+#: The pause between attempts to reach a receiver after waking. With no network a dial fails at once, so it must not
+#: be repeated without pause, and a longer one would delay the resumption.
 _REDIAL_S = 0.5
 
 Progress = Callable[[Sequence[ReceiverStatus]], None]
@@ -77,7 +83,7 @@ class Transfer:
         self.options = options
         self._one_tree = options.max_children is not None and options.max_children < len(peers)
         self._id = secrets.token_bytes(TRANSFER_ID_BYTES)
-        self._looked_at = _time_with_sleep()
+        self._clock_read_at = _time_with_sleep()
         self._woke_at = -math.inf
 
     @property
@@ -209,7 +215,7 @@ class Transfer:
         return self.in_order
 
     async def _plan_rates(self) -> None:
-        """While the connections are made. Nothing waits for it."""
+        """Plan from what is known while the connections are being made. Nothing waits for the plan."""
         leaves = [remote.name for remote in self.remotes if remote.name.startswith("nat-")]
         await trio.to_thread.run_sync(self.options.forecast.make_plan, leaves)
 
@@ -239,13 +245,13 @@ class Transfer:
                 remote.check_deadlines(size_bytes)
 
     def _has_just_woken(self) -> bool:
-        """Whoever first runs after a sleep finds it here, before any receiver is blamed for its silence."""
+        """Whoever first runs after a sleep finds it here, before any receiver is given up for its silence."""
         now = _time_with_sleep()
-        if now - self._looked_at > _ASLEEP_S:
+        if now - self._clock_read_at > _ASLEEP_S:
             self._woke_at = now
             for remote in self.remotes:
-                remote.forgive()
-        self._looked_at = now
+                remote.restart_deadlines()
+        self._clock_read_at = now
         return now - self._woke_at < _WAKING_S
 
     # Reports

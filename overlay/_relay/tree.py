@@ -1,4 +1,7 @@
-"""Fixed parents: the shape of a mesh that carries a stream, has a limited fan-out, or serves first-release peers.
+"""The fixed parents of a mesh that carries chunks in order, or that has a limit on each host's children.
+
+The tree is planned once. After that, a receiver gets another parent only when its own fails, or has none of the
+files that it still needs.
 
 Invariant: `parents` has no cycle and leads from every placed receiver to the source.
 """

@@ -1,4 +1,7 @@
-"""A folder at its receiver: what is there already, and putting the rest in place. All of it blocks.
+"""Putting a received folder in place: finding what is there already, and writing the rest. Every call here blocks.
+
+`Unpacker.compare` runs before the transfer, so that the source sends only what differs. `Unpacker.unpack` runs after
+it, and walks the listing twice: once to stage each new file beside its place, and once to give each its name.
 
 Invariants:
 - Every name is used relative to a descriptor of its folder, which was opened without following links. So nothing

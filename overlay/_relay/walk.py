@@ -1,4 +1,9 @@
-"""The folders and files that a sender was given: their listing, and their contents end to end."""
+"""Reading the folders and files that a sender was given: their listing, and their contents put end to end.
+
+Nothing is copied, so a file is read again whenever one of its pieces is sent. If its size or time is no longer what
+the listing says, the read fails, so that no receiver keeps a mixture. Special files, and links that could lead
+outside the receiver's directory, are left out with a warning.
+"""
 
 import bisect
 import contextlib
@@ -18,7 +23,7 @@ from overlay._relay.blocking import Steps
 from overlay._relay.contents import Contents, FileContents
 from overlay._relay.listing import PERMISSION_BITS, Entry, Kind
 
-#: Things left out are named up to this many, and then counted.
+#: Things left out are named up to this many, and then counted, so that the warnings fit a screen.
 _NAMED = 10
 
 

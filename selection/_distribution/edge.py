@@ -1,11 +1,16 @@
-"""What the scheduler knows of one host, and of one supplier's connections to one receiver."""
+"""The scheduler's records of each host, and of each edge from a supplier to a receiver.
+
+Sets of pieces are integers, as `pieces` explains. An edge's speed starts as a guess from its round trip or from a
+saved topology, and what the edge really carries soon replaces that.
+"""
 
 import math
 from dataclasses import dataclass, field
 
 #: Measurements fade with this time constant: several round trips under load, and a tenth of a short transfer.
 MEMORY_S = 1.5
-#: What a piece is taken to need, beyond two round trips, on an edge that has not carried one yet.
+#: What a piece is taken to need, beyond two round trips, on an edge that has not carried one yet. Without it, untried
+#: edges on short paths would seem nearer than measured ones; with much more, they would hardly be tried.
 _UNMEASURED_S = 0.05
 
 

@@ -1,7 +1,15 @@
 """What a saved topology expects of a transfer: each edge's rate alone, and its part in the best plan. No I/O here.
 
 A topology may be stale, partial, or of another network. So a forecast only says where to start and which edges to
-favour. It never rules an edge out, and what the transfer measures replaces it.
+favour. It never rules an edge out, and an edge's own measurements replace it from the first piece on. It changes
+four things, and the cost of being wrong is small in each:
+
+- The plan's edges connect four round trips before the other edges between receivers, which start that much later.
+- They start with the pieces that their planned rate needs, up to 460 KB, and may be ordered pieces that the parent
+  still awaits. If the plan is wrong, those pieces come late, or move to other edges at the end.
+- Where a receiver has more than 12 possible suppliers, the plan's are chosen first. Some may then be poor.
+- Until an edge is measured, the topology's rate says which supplier is nearer. If it is wrong, a few pieces cross a
+  thin link twice.
 """
 
 import math
@@ -34,7 +42,7 @@ class Forecast:
 
     @property
     def can_plan(self) -> bool:
-        """With no path between receivers the plan would be a star, which only says that nobody has looked."""
+        """With no path between receivers the plan would be a star, only because nothing else was measured."""
         receivers = [host for host in self.names if host != SELF]
         return len(receivers) <= _MOST_PLANNED and any(
             self.expected_bps((parent, child)) for parent in receivers for child in receivers

@@ -2,7 +2,8 @@
 
 Each parent reports its edges at its own times, so the reports are summed over spans that are long beside the time
 between them. An edge took what it could in a round only if it had data to carry nearly all the time. Any other was
-held back by the scheduler, and its rate is a lower bound.
+held back by the scheduler, and its rate is a lower bound. So is the rate of an edge with several connections, which
+says little about one. A transfer of any length becomes at most seven rounds.
 """
 
 import functools
@@ -16,7 +17,8 @@ from selection._topology import Topology
 
 #: Five samples of an edge in mid-course, and several round trips under load.
 _ROUND_S = 1.0
-#: With more than twice this many, neighbours are joined in pairs. So a long transfer costs no more than a short one.
+#: When a transfer outlasts twice this many rounds and one more, neighbours are joined in pairs. So fitting a long
+#: transfer costs no more than a short one, and some rounds always remain between the first and the last.
 _ROUNDS = 3
 #: An edge ran throughout a round if its samples cover this share of it: all but one and a half of the five.
 _THROUGHOUT = 0.7

@@ -81,53 +81,76 @@ def plan_distribution(
 
 
 def _solve(limits: Limits, source: str, receivers: list[str]) -> tuple[float, dict[Flow, float]]:
-    """Column n is flow n's rate and the last is the bound, all as shares of the fastest flow's rate."""
-    import highspy
-
-    scale_bps, bound = max(limits.alone_bps), len(limits.flows)
-    hosts = {source, *receivers}
-    solver = highspy.Highs()  # type: ignore[no-untyped-call]
-    solver.setOptionValue("output_flag", False)
-
-    def add_row(columns: list[int], low: float, high: float, *, less_bound: bool = False) -> None:
-        weights = [1.0] * len(columns) + [-1.0] * less_bound
-        solver.addRow(low, high, len(weights), columns + [bound] * less_bound, weights)
-
-    def into(side: Collection[str]) -> list[int]:
-        return [n for n, (parent, child) in enumerate(limits.flows) if child in side and parent not in side]
-
-    def optimum() -> list[float]:
-        while True:
-            solver.run()
-            shares: list[float] = solver.getSolution().col_value
-            sides = _thin_cuts(
-                dict(zip(limits.flows, shares, strict=False)), shares[bound], source, receivers
-            )
-            if not sides - tried:
-                return shares
-            for side in sides - tried:
-                tried.add(side)
-                add_row(into(side), 0.0, math.inf, less_bound=True)
-
-    for flow, alone_bps in zip(limits.flows, limits.alone_bps, strict=True):
-        solver.addVar(0.0, alone_bps / scale_bps if hosts.issuperset(flow) else 0.0)
-    solver.addVar(0.0, math.inf)
-    for link, link_bps in enumerate(limits.link_bps):
-        add_row([n for n, links in enumerate(limits.crossed) if link in links], 0.0, link_bps / scale_bps)
-    for name in receivers:
-        add_row(into({name}), 0.0, 0.0, less_bound=True)
-    tried: set[frozenset[str]] = set()
-    solver.changeColCost(bound, -1.0)
-    best = optimum()[bound]
-
-    solver.changeColBounds(bound, best * (1 - _UNIT), best)
-    for n, links in enumerate(limits.crossed):
-        solver.changeColCost(
-            n, sum(scale_bps / (r or scale_bps) for r in (limits.link_bps[i] for i in links))
-        )
-    shares = optimum()
+    """The bound, and the rate of each edge that carries any of it."""
+    programme = _Programme(limits, source, receivers)
+    best = programme.highest_bound()
+    shares, scale_bps = programme.lightest_shares(best), programme.scale_bps
     rates_bps = {flow: shares[n] * scale_bps for n, flow in enumerate(limits.flows)}
     return best * scale_bps, {f: bps for f, bps in rates_bps.items() if bps > _NEGLIGIBLE * best * scale_bps}
+
+
+class _Programme:
+    """The linear programme. Column n is flow n's rate and the last is the bound, all as shares of `scale_bps`."""
+
+    def __init__(self, limits: Limits, source: str, receivers: list[str]) -> None:
+        import highspy
+
+        self.scale_bps = max(limits.alone_bps)
+        self._limits = limits
+        self._source = source
+        self._receivers = receivers
+        self._bound_column = len(limits.flows)
+        #: The cuts that have a row, each as the receivers on its far side.
+        self._cuts: set[frozenset[str]] = set()
+        self._solver = highspy.Highs()  # type: ignore[no-untyped-call]
+        self._solver.setOptionValue("output_flag", False)
+        self._add_columns()
+        for link, link_bps in enumerate(limits.link_bps):
+            crossing = [n for n, links in enumerate(limits.crossed) if link in links]
+            self._solver.addRow(
+                0.0, link_bps / self.scale_bps, len(crossing), crossing, [1.0] * len(crossing)
+            )
+        for name in receivers:
+            self._require_inflow({name}, most_excess=0.0)
+
+    def highest_bound(self) -> float:
+        self._solver.changeColCost(self._bound_column, -1.0)
+        return self._optimum()[self._bound_column]
+
+    def lightest_shares(self, bound: float) -> list[float]:
+        """Of the solutions that reach `bound`, the one that uses least of the links, each counted by its rate."""
+        limits, scale_bps = self._limits, self.scale_bps
+        self._solver.changeColBounds(self._bound_column, bound * (1 - _UNIT), bound)
+        for n, links in enumerate(limits.crossed):
+            self._solver.changeColCost(n, sum(scale_bps / (limits.link_bps[i] or scale_bps) for i in links))
+        return self._optimum()
+
+    def _add_columns(self) -> None:
+        hosts = {self._source, *self._receivers}
+        for flow, alone_bps in zip(self._limits.flows, self._limits.alone_bps, strict=True):
+            self._solver.addVar(0.0, alone_bps / self.scale_bps if hosts.issuperset(flow) else 0.0)
+        self._solver.addVar(0.0, math.inf)
+
+    def _require_inflow(self, side: Collection[str], *, most_excess: float) -> None:
+        """The edges into `side` must together carry the bound, and at most this much more."""
+        into = [
+            n for n, (parent, child) in enumerate(self._limits.flows) if child in side and parent not in side
+        ]
+        weights = [1.0] * len(into) + [-1.0]
+        self._solver.addRow(0.0, most_excess, len(weights), [*into, self._bound_column], weights)
+
+    def _optimum(self) -> list[float]:
+        """Solve, add a row for each cut that the solution violates, and repeat until there is no new one."""
+        while True:
+            self._solver.run()
+            shares: list[float] = self._solver.getSolution().col_value
+            by_flow = dict(zip(self._limits.flows, shares, strict=False))
+            new = _thin_cuts(by_flow, shares[self._bound_column], self._source, self._receivers) - self._cuts
+            if not new:
+                return shares
+            self._cuts |= new
+            for side in new:
+                self._require_inflow(side, most_excess=math.inf)
 
 
 def _thin_cuts(

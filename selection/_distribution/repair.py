@@ -1,4 +1,6 @@
-"""New parents for those who have lost theirs, chosen at once and with no measuring. No I/O here.
+"""Choosing new parents for the receivers in a tree that have lost theirs. No I/O here.
+
+These orphans get no data while they wait, so the choice is made at once and with no measuring.
 
 The first orphan takes the lost relay's place and its siblings move under it. That sends the data over much the
 same links as before, in particular only once into a site behind a thin link, and leaves the rest of the tree alone.

@@ -1,6 +1,26 @@
-"""Which host sends which piece to which, decided from what the transfer has shown so far. No I/O here.
+"""Deciding which host sends which piece to which, from what the transfer has shown so far. No I/O here.
 
-docs/methods/distribution.md explains the rules. Invariants:
+The aim is to keep every useful edge busy while each piece crosses a thin link only once. The source runs the one
+scheduler. It tells it what has arrived and what each edge has carried, and `assign` answers with orders for the
+edges' parents. The pieces that may be queued on an edge at once are its *window*. These are the rules:
+
+- A window is twice what the edge carries while a report and the next order travel. So the edge never idles, and one
+  that has slowed can show that it is fast again (`_window`).
+- Near the end, an edge gets only what it can bring in half the time that is left, so that little is tied to an edge
+  that turns slow (`_window`).
+- The rarest piece goes first, so that every receiver has something that the others want (`_take_rarest`).
+- What a supplier at under half the cost has, or is about to get, is left to that supplier while it keeps up. This is
+  what brings a piece into a site once (`_fill`).
+- Nobody can finish before the source has sent every piece once. Until then it prefers new pieces, and receivers that
+  pass them on (`_worth_the_uplink`).
+- An idle edge is given pieces that its parent still awaits, so that they go on with no word from the source
+  (`_order_ahead`).
+- At the end, a piece moves to an edge that would bring it in half the time, so that a slow edge holds up neither the
+  last piece nor the site behind it (`_take_over`).
+- An edge that owes a piece and carries nothing for 2.5 s is reported, so that it can be closed and its pieces given
+  to others (`stalled`).
+
+Invariants:
 
 - A piece that a receiver awaits is queued on exactly one of its edges, and it awaits only what it is missing.
 - An edge's parent holds each queued piece or awaits it. Following "awaits" from parent to parent ends at a holder,
@@ -20,7 +40,8 @@ from selection._distribution.pieces import SMALL_PIECE_BYTES, each, lowest
 
 Flow = tuple[str, str]
 
-#: Reports and orders are each sent in batches, and a busy host answers late.
+#: What the loop of report and order takes beyond its round trips. Reports and orders are each sent in batches, and a
+#: busy host answers late. With less, edges would idle; with more, more pieces would be tied to each.
 _BATCHING_S = 0.15
 #: A window holds this many times what its edge carries in one loop of report and order, as BBR's holds twice the
 #: pipe. An edge's rate is measured with its window in force, so with less, one that has slowed can hardly recover.
@@ -31,22 +52,27 @@ _LEAST_WINDOW = 2
 _LOOP_SHARE = 0.75
 #: Pieces for an edge that has not been measured. The source's are all useful; a relay's may cross a thin link twice.
 _FIRST_FROM_SOURCE, _FIRST_FROM_RELAY = 3, 1
-#: An edge of the plan starts with what the plan gives it, up to what slow start sends in its first six rounds.
+#: An edge of the plan starts with what the plan gives it, up to the window that slow start reaches in its sixth
+#: round: ten segments (RFC 6928), doubled five times.
 _FIRST_PLANNED_BYTES = 10 * 1448 * 2**5
 #: The most that one order holds, which bounds its size. It fills 10 Gb/s with the largest pieces.
 MAX_WINDOW = 512
 #: An edge is nearer than another if a piece takes this much less time on it. Equal paths differ by less under load.
 _NEARER = 2.0
-#: A supplier keeps up with a receiver if it could bring all that it has for it within this long.
+#: A supplier keeps up with a receiver if it could bring all that it has for it within this long. With less, more
+#: pieces would cross a thin link twice; with more, a receiver would wait on a near supplier while far ones idle.
 _KEEPS_UP_S = 0.5
-#: A relay gets no new piece while this much of its intake from the source waits to be passed on.
+#: A relay gets no new piece while this much of its intake from the source waits to be passed on. With less, the
+#: source's uplink would idle; with more, pieces that nobody else has would pile up behind a relay that uploads
+#: slowly.
 _UNSHARED_S = 1.0
 #: A piece moves to another edge only if that is this much sooner, since the first may send it all the same.
 _SOONER = 2.0
 #: An edge that brings nothing for this long is stalled. It outlasts three TCP retransmissions (0.2, 0.6 and 1.4 s),
 #: and leaves time for data to flow again within 5 s.
 PATIENCE_S = 2.5
-#: On a path with long queues, patience is counted in round trips.
+#: On a path with long queues, an edge counts as stalled only after this many round trips, which leaves time for a
+#: retransmission and the report of it.
 _PATIENCE_RTTS = 4
 
 
@@ -188,6 +214,7 @@ class PieceScheduler:
     # Choosing
 
     def _fill(self, host: Host, wanted_by_relays: int, now: float) -> None:
+        """Order pieces on each edge into this host that has room, the nearest supplier first."""
         edges = sorted(host.inbound.values(), key=lambda edge: edge.cost_s)
         nearer = reserved = coming_nearby = 0
         for edge in edges:
@@ -216,6 +243,7 @@ class PieceScheduler:
         return _BATCHING_S + _LOOP_SHARE * (edge.parent.control_rtt_s + edge.rtt_s + edge.child.control_rtt_s)
 
     def _window(self, edge: Edge) -> int:
+        """How many pieces that its parent holds may be queued on this edge."""
         host, loop_s = edge.child, self._loop_s(edge)
         planned_bps = self.planned_bps.get((edge.parent.name, host.name), 0.0)
         if not edge.measured:
@@ -234,7 +262,7 @@ class PieceScheduler:
         return backlog.bit_count() * edge.piece_s <= max(_KEEPS_UP_S, self._loop_s(edge))
 
     def _worth_the_uplink(self, edge: Edge, wanted_by_relays: int) -> int:
-        """What the source may send on this edge, as a set of pieces.
+        """What the source may send on this edge, as a set of pieces. -1 is the set of them all.
 
         Nobody can finish before the source has sent every piece once. Until then it sends to those who pass pieces
         on, and repeats itself only for a receiver that the relays leave behind.

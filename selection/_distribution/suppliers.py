@@ -1,4 +1,8 @@
-"""Which relays a receiver connects to, chosen before anything has been measured. No I/O here."""
+"""Choosing the relays that a receiver connects to, before anything has been measured. No I/O here.
+
+In a large group it costs too much to connect everybody to everybody. A receiver needs suppliers at its own site, so
+that a piece enters the site only once, and some elsewhere, so that every piece can reach it.
+"""
 
 import itertools
 import random
@@ -8,7 +12,8 @@ from typing import NamedTuple
 
 #: With up to this many others everybody connects to everybody. Each costs a handshake and a socket at both ends.
 MAX_SUPPLIERS = 12
-#: The part of them that is chosen for being near. The rest are random, which keeps the whole well connected.
+#: The part of them that is chosen for being near. The rest are the least loaded, with ties broken at random, which
+#: keeps the whole well connected.
 _NEAR_SUPPLIERS = 8
 
 
