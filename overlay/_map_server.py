@@ -30,11 +30,11 @@ from _tightlink.tasks import open_nursery
 from _tightlink.text import printable
 from overlay._wire.address import Address, parse_address
 from selection import Topology
-from selection._internal import render
+from selection._internal import page_data, render
 
-#: How often an open page asks for the map.
+#: How often an open page asks for the map. The answer is made in advance, so asking often costs little.
 _REFRESH_S = 2.0
-#: A client that says nothing for this long loses its thread.
+#: A client that says nothing for this long is dropped. Each has a thread, which it could otherwise hold for ever.
 _PATIENCE_S = 10.0
 
 
@@ -63,7 +63,8 @@ class MapServer(socketserver.ThreadingTCPServer):
         self._show(topology, notes)
 
     def _show(self, topology: Topology, notes: Sequence[str]) -> None:
-        data, registry = topology._page_data(notes), CollectorRegistry()
+        data = page_data(topology._model, topology._atlas(), topology.failures, [*topology.warnings, *notes])
+        registry = CollectorRegistry()
         registry.register(self._metrics)
         self.documents = {
             "/": ("text/html; charset=utf-8", render(data, refresh_s=_REFRESH_S).encode()),

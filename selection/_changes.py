@@ -22,7 +22,8 @@ from selection._sites import Atlas, counterparts
 
 #: The accuracy that a map aims for. A smaller change could not be told from its error.
 THRESHOLD = 0.15
-#: Rates are compared only between links that have nearly all of their flows in common.
+#: Two links' rates are compared only if they have more than this part of their flows in common. At 1, one misplaced
+#: host would make a link seem new; much lower, a site's link would be compared with a host's.
 _SAME_LINK = 0.8
 #: A map has many links, and one 90% interval in ten is wrong. Twice as wide, it is wrong once in a thousand.
 _WIDER = 2.0

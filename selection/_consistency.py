@@ -1,4 +1,8 @@
-"""Noise: which measurements are of one link, and which cannot all be true."""
+"""Deals with records that disagree because measurements are noisy.
+
+One link that is measured twice may appear as two of nearly the same rate, which `merge_near_equal` joins. Records
+that no network could give are found by `contradictions`, so that they can be measured again.
+"""
 
 import dataclasses
 import itertools

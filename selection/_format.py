@@ -1,4 +1,9 @@
-"""The saved form of a topology: JSON with a version. docs/topology.md describes it."""
+"""Reads and writes a saved topology, which is JSON with a version. docs/topology.md describes the format.
+
+Invariants:
+- Whatever is wrong with a file, reading it raises `FileError` and nothing else.
+- Unknown keys are ignored, so an older release can read a newer one's file for as long as the version is the same.
+"""
 
 import dataclasses
 import json
@@ -13,9 +18,9 @@ from probing._internal import Bottleneck, Model, Path, Round, check_number
 FORMAT = "tightlink-topology"
 #: Goes up only when an older reader would misread a file. Unknown keys are ignored.
 VERSION = 1
-#: Of the rounds, which a release that does not know their version leaves out. The records still hold.
+#: The rounds have a version of their own. A release that does not know it skips them, and still reads the records.
 ROUNDS_VERSION = 1
-#: All the paths between 300 peers take about 30 MB.
+#: A larger file is refused. This is twice the 30 MB or so that all the paths between 300 peers take.
 MAX_FILE_BYTES = 64_000_000
 
 _Record = TypeVar("_Record", Path, Bottleneck)

@@ -1,4 +1,8 @@
-"""A topology as a networkx graph, and as files for other graph tools."""
+"""Turns a topology into a networkx graph, and into files for other graph tools.
+
+A topology knows only which flows cross each link, and not in what order. So each flow is given a route: in a survey
+the order follows from how the links nest, and in a map from the groups of hosts that they lead out of and into.
+"""
 
 import itertools
 from collections.abc import Collection, Mapping

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from selection._distribution.scheduler import PATIENCE_S, PieceScheduler
     from selection._distribution.suppliers import MAX_SUPPLIERS, Location, choose_suppliers
     from selection._monitor import Change, Monitor, run_monitor
-    from selection._page import render
+    from selection._page import page_data, render
     from selection._selector.driven import DrivenSelector
     from selection._topology import check_plot
 else:
@@ -48,7 +48,7 @@ else:
             "selection._distribution.scheduler": ["PATIENCE_S", "PieceScheduler"],
             "selection._distribution.suppliers": ["Location", "MAX_SUPPLIERS", "choose_suppliers"],
             "selection._monitor": ["Change", "Monitor", "run_monitor"],
-            "selection._page": ["render"],
+            "selection._page": ["page_data", "render"],
             "selection._topology": ["check_plot"],
             "selection._selector.driven": ["DrivenSelector"],
         },

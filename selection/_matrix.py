@@ -13,6 +13,7 @@ from selection._views import describe_rates
 
 #: With the names, this many columns fill a terminal that is 120 wide.
 _MOST_COLUMNS = 16
+#: Hosts choose their own names, so longer ones are cut. This leaves 80 of those 120 columns for the rates.
 _LONGEST_NAME = 40
 
 

@@ -28,7 +28,7 @@ _INK, _FAINT, _PIPE, _CHOSEN, _LINK, _LINK_FILL = (
     "#fff1e0",
 )
 
-# Lengths are in points.
+#: The layout of the drawing, in points. A row and a box have room for two lines of text.
 _MARGIN, _ROW, _BEND, _BOX_WIDTH, _BOX_HEIGHT, _WIDEST_PIPE = 18.0, 30.0, 62.0, 92.0, 32.0, 13.0
 _LETTER = 6.6  # generous for 10-point DejaVu Sans
 #: PNG is drawn at twice a screen's resolution, and less where it would pass this many pixels a side.

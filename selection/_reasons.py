@@ -1,4 +1,7 @@
-"""Why a choice was made, in sentences that name the cause."""
+"""Writes the `reason` of a choice: a few sentences that name the shared links, loss or policers behind it.
+
+A good choice often passes over a peer that looks fast alone, so the sentences say what the obvious choice would give.
+"""
 
 from collections.abc import Iterable, Sequence
 

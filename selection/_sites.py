@@ -21,7 +21,8 @@ Hosts = frozenset[str]
 
 #: Light in fibre covers 500 km and back in this time, so hosts that are further apart are not at one site.
 _SITE_RTT_S = 0.005
-#: Two links, or two sites, are the same one if they have more than this part of their members in common.
+#: Two links, or two sites, are the same one if they have more than this part of their members in common. Above a
+#: half, no site can match two others.
 _SAME = 0.5
 
 

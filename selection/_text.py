@@ -1,4 +1,4 @@
-"""Pieces of text for people."""
+"""Small pieces of text that several outputs share: indented trees, lists of names, and why TCP is slow on a path."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 from _tightlink.text import format_rate, format_share, printable
 from probing._internal import Path, usable_bps
 
-#: TCP that gets more than this part of the room on a path is not held back by anything worth naming.
+#: TCP that gets more than this part of the room on a path is not held back by anything worth naming. Nearer to 1, the
+#: error of the two rates would be named as a cause.
 _HELD_BACK = 0.8
 
 

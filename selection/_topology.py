@@ -1,7 +1,16 @@
-"""The metric-induced topology: everything that is known of the paths between some hosts."""
+"""`Topology`: everything that is known of the paths between some hosts, and of the links that they share.
+
+This module holds the records and changes them. The class is also the user's way in to work that is done elsewhere:
+`_names` works out what a name means, `_sharing` predicts rates, `_sites` finds and names sites and links, `_changes`
+compares two topologies, `_format` reads and writes the file, and `_views`, `_matrix`, `_graph`, `_plot` and `_page`
+draw.
+
+Invariants:
+- There is one path for each flow, and one bottleneck for each set of flows.
+- A record that the user sets overrules the rounds behind the old one, so a later fit does not bring that back.
+"""
 
 import dataclasses
-import difflib
 import importlib.util
 import math
 import os
@@ -26,13 +35,13 @@ from probing._internal import (
     check_by,
     check_flow,
     check_number,
-    renamed,
     write,
 )
 from selection import _consistency, _format, _views
 from selection._changes import THRESHOLD, Comparison, Difference
 from selection._consistency import Contradiction
 from selection._matrix import to_matrix
+from selection._names import Resolver, check_flows, renamed_model
 from selection._sharing import Limits
 from selection._sites import Atlas, counterparts
 
@@ -43,8 +52,17 @@ if TYPE_CHECKING:
 class Topology:
     """Paths, and the bottlenecks that they share.
 
-    It holds one `Path` for each flow and one `Bottleneck` for each set of flows. Adding another
-    replaces the first.
+    It holds one `Path` for each flow and one `Bottleneck` for each set of flows. Adding another replaces the first.
+    `==` tells whether two topologies say exactly the same of the network.
+
+    Predictions and choices go `by` "throughput", "available" or "capacity":
+
+    - By throughput, a record that has none counts at its available bandwidth.
+    - By available bandwidth, a record counts at the larger of `available_bps` and `share_bps`.
+    - Where the rate that is asked for is unknown, another stands in. A flow with no known rate is never chosen.
+    - A lower bound counts as the rate, so the prediction is a lower bound too. A bottleneck's lower bound is raised
+      to its fastest path.
+    - A bottleneck that is not `sure` counts like any other.
 
     >>> a, b = Path("a", "self", 30e6), Path("b", "self", 30e6)
     >>> topology = Topology([a, b], [Bottleneck(frozenset({a.flow, b.flow}), 30e6)])
@@ -54,11 +72,11 @@ class Topology:
 
     def __init__(self, paths: Iterable[Path] = (), bottlenecks: Iterable[Bottleneck] = ()) -> None:
         self._model = Model()
-        #: Made at the first `observe`, and again after any other change.
+        #: The fit that `observe` adds to. Any other change drops it, and the next `observe` makes a new one.
         self._fit: Fit | None = None
         #: What hosts call themselves, where that is not what the flows call them. Queries take either.
         self.names: dict[str, str] = {}
-        #: Those of an earlier topology, whose names are kept.
+        #: The sites of an earlier topology. A site that is still there keeps its name.
         self._former_sites: Mapping[str, Collection[str]] = {}
         #: Peers that could not be measured, each with the reason.
         self.failures: dict[str, str] = {}
@@ -88,20 +106,31 @@ class Topology:
 
     @property
     def paths(self) -> tuple[Path, ...]:
+        """What is known of each flow alone."""
         return tuple(self._model.paths.values())
 
     @property
     def bottlenecks(self) -> tuple[Bottleneck, ...]:
+        """The links that hold flows back, each with the flows that cross it."""
         return tuple(self._model.links.values())
 
     @property
     def links(self) -> dict[str, Bottleneck]:
-        """The bottlenecks by name, such as "fra uplink". A link has the same name in the next map."""
+        """The bottlenecks by name. A name depends on no rate, so a link has the same one in the next map.
+
+        The way out of a host, a site or several sites is called "fra-1 uplink", "fra uplink" or "ams+1 uplink", and
+        the way in is its "downlink". Any other link is called after its two sides, as in "ams+2 to sin+1".
+        """
         return self._atlas().links
 
     @property
     def sites(self) -> dict[str, tuple[str, ...]]:
-        """The hosts of each site, by its name. A site is the hosts that no shared link or distance tells apart."""
+        """The hosts of each site, by its name.
+
+        A site is the hosts that no shared link tells apart, and that are not known to be more than 5 ms from each
+        other. It is called by what its hosts' names start with, as in "fra", or else after its first host, as in
+        "site 10.0.0.1".
+        """
         return self._atlas().sites
 
     def _atlas(self) -> Atlas:
@@ -130,9 +159,11 @@ class Topology:
     # Queries
 
     def path(self, source: str, target: str) -> Path | None:
-        return self._model.paths.get((source, target)) or self._model.paths.get(
-            (self._host(source), self._host(target))
-        )
+        """What is known of one flow alone, or None. Unlike other queries, it does not warn of an unknown name."""
+        if path := self._model.paths.get((source, target)):
+            return path
+        resolver = self._resolver()
+        return self._model.paths.get((resolver.host(source), resolver.host(target)))
 
     def bottlenecks_of(self, *flows: str | Flow, by: By = "available") -> list[Bottleneck]:
         """The links that all of these flows cross, the tightest first.
@@ -141,42 +172,29 @@ class Topology:
         without "self", it stands for the uplinks and then the downlinks of the host and of its site.
         A name that the topology has never heard of gives a `UserWarning`.
         """
-        return self._crossed_by(self._known(flows), by)
-
-    def _crossed_by(self, flows: list[str | Flow], by: By) -> list[Bottleneck]:
-        hosts = {flow for flow in flows if isinstance(flow, str)}
-        pairs = {flow for flow in flows if not isinstance(flow, str)}
-        links = [link for link in self._model.links.values() if pairs <= link.flows]
-        if hosts and SELF not in self._hosts():
-            places = self._atlas().places
-            links = [link for link in links if link.flows in places and hosts <= places[link.flows].group]
-            first = [link for link in links if places[link.flows].direction == "up"]
-        else:
-            first = [link for link in links if all((host, SELF) in link.flows for host in hosts)]
-            links = [x for x in links if x in first or all((SELF, host) in x.flows for host in hosts)]
-
-        def tightness(link: Bottleneck) -> tuple[bool, float, int]:
-            rate = link.rate_bps(by)
-            return (link not in first, math.inf if rate is None else rate, len(link.flows))
-
-        return sorted(links, key=tightness)
+        return self._resolver().links_crossed(self._resolve(flows), self._atlas, by)
 
     def shared_bottleneck(
         self, first: str | Flow, second: str | Flow, *more: str | Flow, by: By = "available"
     ) -> Bottleneck | None:
         """The tightest link that all of these peers or flows cross, or None if none is known."""
-        return next(iter(self._crossed_by(self._known([first, second, *more]), by)), None)
+        resolved = self._resolve([first, second, *more])
+        return next(iter(self._resolver().links_crossed(resolved, self._atlas, by)), None)
 
     def predict(self, flows: Iterable[str | Flow], by: By = "throughput") -> dict[Flow, float]:
         """The max-min fair rate of each flow when all run at once. Flows of unknown rate are left out.
 
         A peer's name stands for its flow to "self", or else from "self".
         """
-        limits = self._limits(self._as_flows(self._known(flows)), by)
+        limits = self._limits(self._resolver().as_flows(self._resolve(flows)), by)
         return dict(zip(limits.flows, limits.share(range(len(limits.flows))), strict=True))
 
     def contradictions(self) -> list[Contradiction]:
-        """Links slower than a path through them, and links at one host that overlap without nesting."""
+        """The measurements that cannot all be true.
+
+        There are two kinds: a path that is more than 10% faster than a link that it crosses, and two links at one
+        sender or one receiver whose flows overlap without nesting.
+        """
         return list(_consistency.contradictions(self._model))
 
     def changes_since(
@@ -198,12 +216,7 @@ class Topology:
 
     def _in_our_terms(self, other: "Topology") -> "Topology":
         """`other`, with each host that has the same name here called what our flows call it."""
-        ours, theirs = (
-            {topology.names.get(host, host): host for host in (*topology.peers, *topology.failures)}
-            for topology in (self, other)
-        )
-        moved = {host: ours[name] for name, host in theirs.items() if ours.get(name, host) != host}
-        if not moved or len({moved.get(host, host) for host in other.peers}) < len(other.peers):
+        if not (moved := self._resolver().moved_from(other._resolver())):
             return other
         twin = Topology()
         twin.merge(other, rename=moved)
@@ -218,44 +231,19 @@ class Topology:
         for flows, was in counterparts(links.values(), older.bottlenecks, common).items():
             links[flows] = dataclasses.replace(links[flows], name=names[was.flows])
 
+    def _resolver(self) -> Resolver:
+        return Resolver(self._model, self.names, self.failures)
+
     def _hosts(self) -> set[str]:
-        return {host for flow in self.flows for host in flow}
+        return self._resolver().hosts()
 
-    def _host(self, name: str) -> str:
-        """What the flows call the host that calls itself this."""
-        called = [host for host, given in self.names.items() if given == name]
-        return called[0] if len(called) == 1 and name not in self._hosts() else name
-
-    def _known(self, flows: Iterable[str | Flow], *, warn: bool = True) -> list[str | Flow]:
-        """In the flows' own terms. It warns the caller's caller of each name that it has never heard of."""
-        if isinstance(flows, str):
-            raise UsageError(
-                f"expected a list of flows or peers, not the one string {printable(repr(flows))}"
-            )
-        given = [flow if isinstance(flow, str) else check_flow(flow) for flow in flows]
-        if all(flow in self._model.paths for flow in given):
-            return given
-        heard = {*self._hosts(), *self.failures, SELF}
-        names = dict.fromkeys(name for flow in given for name in ([flow] if isinstance(flow, str) else flow))
-        hosts = {name: name if name in heard else self._host(name) for name in names}
-        for name in (name for name, host in hosts.items() if warn and host not in heard):
-            near = difflib.get_close_matches(name, [*heard, *self.names.values()], 1)
-            hint = f"; did you mean {near[0]!r}?" if near else ""
-            warnings.warn(f"the topology has no host called {name!r}{hint}", stacklevel=3)
-        return [hosts[flow] if isinstance(flow, str) else (hosts[flow[0]], hosts[flow[1]]) for flow in given]
-
-    def _as_flows(self, flows: list[str | Flow]) -> list[Flow]:
-        held = set(self.flows) if any(isinstance(flow, str) for flow in flows) else set()
-
-        def of(peer: str) -> Flow:
-            found = next((flow for flow in ((peer, SELF), (SELF, peer)) if flow in held), None)
-            if found is None and any(peer in flow for flow in held):
-                raise UsageError(
-                    f'{printable(peer)} has no path to or from "self"; give a (source, target) pair'
-                )
-            return found or (peer, SELF)
-
-        return [of(flow) if isinstance(flow, str) else flow for flow in flows]
+    def _resolve(self, flows: Iterable[str | Flow], *, warn: bool = True) -> list[str | Flow]:
+        """These flows and hosts as the records call them. A public method's caller is warned of each unknown name."""
+        resolver = self._resolver()
+        resolved, unknown = resolver.resolve(check_flows(flows))
+        for name in unknown if warn else ():
+            warnings.warn(resolver.warning(name), stacklevel=3)
+        return resolved
 
     def _rates_bps(self, by: By = "throughput") -> dict[Flow, float]:
         """What each flow gets alone."""
@@ -268,12 +256,14 @@ class Topology:
     # Changes
 
     def add_path(self, path: Path) -> None:
+        """Add a path, or replace the one for its flow. The earlier rounds of that flow are dropped."""
         if not isinstance(path, Path):
             raise UsageError(f"expected a selection.Path, not a {type(path).__name__}")
         self._overrule(frozenset([path.flow]))
         self._model.paths[path.flow] = path
 
     def add_bottleneck(self, bottleneck: Bottleneck) -> None:
+        """Add a link, or replace the one with the same flows. The earlier rounds of those flows are dropped."""
         if not isinstance(bottleneck, Bottleneck):
             raise UsageError(f"expected a selection.Bottleneck, not a {type(bottleneck).__name__}")
         self._overrule(bottleneck.flows)
@@ -289,13 +279,16 @@ class Topology:
         self._model.overrule(flows)
 
     def remove_flows(self, flows: Iterable[str | Flow]) -> None:
-        """Forget these paths, and their place in each bottleneck. Names are as for `predict`."""
+        """Forget these paths, and their place in each bottleneck. Links keep their other flows.
+
+        Names are as for `predict`, but an unknown one gives no warning.
+        """
         self._fit = None
-        self._model.forget(self._as_flows(self._known(flows, warn=False)))
+        self._model.forget(self._resolver().as_flows(self._resolve(flows, warn=False)))
 
     def remove_peer(self, peer: str) -> None:
         """Forget every flow to or from `peer`, and its failure."""
-        peer = self._host(peer)
+        peer = self._resolver().host(peer)
         self.remove_flows(flow for flow in self.flows if peer in flow)
         self.failures.pop(peer, None)
         self.names.pop(peer, None)
@@ -309,18 +302,21 @@ class Topology:
         held: Collection[Flow] = (),
         duration_s: float = 1.0,
     ) -> list[Flow]:
-        """Add that these flows ran together for `duration_s` and got these rates, and fit everything again.
+        """Record that these flows ran together for `duration_s` and got these rates, and fit everything again.
 
-        Without `offered_bps` each flow took what it could, as TCP does, except for those that their own program
-        `held` back, whose rates are only lower bounds. With it, they were sent at those rates, and the flows that
-        fell short for a reason that cannot be told yet are returned.
+        Without `offered_bps`, each flow took all that it could, as TCP does. Name in `held` the flows that their own
+        program held back, whose rates are only lower bounds. With `offered_bps`, the flows were sent at those rates,
+        and the result lists those that fell short for a reason that cannot be told yet.
+
+        The recent rounds of each flow are kept, and saved with the topology. A few rounds at a new rate replace the
+        old rate.
         """
         samples, slowed = {}, set(map(check_flow, held))
         for flow, rate_bps in delivered_bps.items():
             offered = math.inf if offered_bps is None else check_number("offered_bps", offered_bps.get(flow))
             if offered:
                 rate_bps = check_number("delivered_bps", rate_bps)
-                (known,) = self._known([check_flow(flow)], warn=False)
+                (known,) = self._resolve([check_flow(flow)], warn=False)
                 samples[check_flow(known)] = Sample(rate_bps, offered, flow in slowed)
         if not samples:
             return []
@@ -337,31 +333,8 @@ class Topology:
         For a view from another host, pass `rename={"self": its name, our name there: "self"}`.
         """
         names = rename or {}
-
-        def rename_flow(flow: Flow) -> Flow:
-            return check_flow((names.get(flow[0], flow[0]), names.get(flow[1], flow[1])))
-
-        paths, links = other.paths, other.bottlenecks
-        if names:  # all of it first, so that a bad name changes nothing
-            ends = [rename_flow(path.flow) for path in paths]
-            paths = tuple(
-                dataclasses.replace(path, source=source, target=target)
-                for path, (source, target) in zip(paths, ends, strict=True)
-            )
-            links = tuple(
-                dataclasses.replace(b, flows=frozenset(map(rename_flow, b.flows)), name="") for b in links
-            )
-        rounds = renamed(
-            other._model.rounds, {flow: rename_flow(flow) for flow in other.flows} if names else {}
-        )
-        newer = [path for path in paths if not _older(path, self._model.paths.get(path.flow))]
-        self._overrule(frozenset(path.flow for path in newer))
-        self._model.paths.update((path.flow, path) for path in newer)
-        held = self._model.links
-        held.update((link.flows, link) for link in links if not _older(link, held.get(link.flows)))
-        outdated = {path.flow for path in paths}.difference(path.flow for path in newer)
-        self._model.rounds += [each for each in rounds if outdated.isdisjoint(each.subjects)]
-        self._model.rounds.sort(key=lambda each: each.at_s)
+        paths, links, rounds = renamed_model(other._model, names)  # first, so that a bad name changes nothing
+        self._merge_records(paths, links, rounds)
         failures = {names.get(peer, peer): reason for peer, reason in other.failures.items()}
         for peer in {host for path in paths for host in path.flow}:
             self.failures.pop(peer, None)
@@ -375,6 +348,17 @@ class Topology:
         self.probe_bytes += other.probe_bytes
         self.elapsed_s += other.elapsed_s
 
+    def _merge_records(self, paths: list[Path], links: list[Bottleneck], rounds: list[Round]) -> None:
+        """Take each record that is not older than ours, and the rounds of the paths that were taken."""
+        newer = [path for path in paths if not _older(path, self._model.paths.get(path.flow))]
+        self._overrule(frozenset(path.flow for path in newer))
+        self._model.paths.update((path.flow, path) for path in newer)
+        held = self._model.links
+        held.update((link.flows, link) for link in links if not _older(link, held.get(link.flows)))
+        outdated = {path.flow for path in paths}.difference(path.flow for path in newer)
+        self._model.rounds += [each for each in rounds if outdated.isdisjoint(each.subjects)]
+        self._model.rounds.sort(key=lambda each: each.at_s)
+
     def merge_near_equal(self) -> None:
         """Make one link of two whose rates are within 10%, where one is behind the other.
 
@@ -384,6 +368,7 @@ class Topology:
         self._model.links = {link.flows: link for link in _consistency.merge_near_equal(self.bottlenecks)}
 
     def copy(self) -> "Topology":
+        """A copy that later changes to either topology do not touch."""
         twin = Topology()
         twin.merge(self)
         return twin
@@ -391,7 +376,7 @@ class Topology:
     # Other forms
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain data, ready for JSON."""
+        """Plain data, ready for JSON: what `tightlink topology --json` prints."""
         atlas = self._atlas()
         names = {link.flows: name for name, link in atlas.links.items()}
         return {
@@ -432,19 +417,13 @@ class Topology:
         """For the terminal: a tree with the `chosen` peers marked or, for a map, a matrix ordered by site."""
         if (atlas := self._atlas()).is_map:
             return to_matrix(self._model, atlas, self._rates_bps())
-        return _views.to_text(self._model, set(map(self._host, chosen)), self.names)
+        return _views.to_text(self._model, set(map(self._resolver().host, chosen)), self.names)
 
     def to_html(self) -> str:
         """One page that needs no network: the matrix of rates, the sites and links, and what flows get together."""
-        from selection._page import render
+        from selection._page import page_data, render
 
-        return render(self._page_data())
-
-    def _page_data(self, notes: Iterable[str] = ()) -> dict[str, Any]:
-        from selection._page import page_data
-
-        failed = [f"{self.names.get(peer, peer)}: {reason}" for peer, reason in self.failures.items()]
-        return page_data(self._model, self._atlas(), [*failed, *self.warnings, *notes])
+        return render(page_data(self._model, self._atlas(), self.failures, self.warnings))
 
     # networkx and matplotlib are imported on first use: each takes longer than a small download.
 
@@ -461,7 +440,7 @@ class Topology:
         from selection._graph import to_networkx
 
         rates_bps = self._rates_bps()
-        wanted = self.flows if flows is None else self._as_flows(self._known(flows))
+        wanted = self.flows if flows is None else self._resolver().as_flows(self._resolve(flows))
         return to_networkx(self._model, self._atlas(), rates_bps, set(self.flows).intersection(wanted))
 
     def to_graphml(self) -> str:
@@ -477,7 +456,10 @@ class Topology:
         return to_dot(self.to_networkx(), self._model, self.names)
 
     def plot(self, path: StrPath, chosen: Collection[str] = ()) -> None:
-        """Write a .svg or .png drawing with the `chosen` peers marked, or a .html, .dot or .graphml file."""
+        """Write a .svg or .png drawing with the `chosen` peers marked, or a .html, .dot or .graphml file.
+
+        Drawings need `tightlink[plot]`. That of a map is its matrix of rates.
+        """
         kind = check_plot(path)
         if write_text := {"html": self.to_html, "dot": self.to_dot, "graphml": self.to_graphml}.get(kind):
             data = write_text().encode()
@@ -488,7 +470,8 @@ class Topology:
         else:
             from selection._plot import render
 
-            data = render(self._model, self.failures, self.predict, set(chosen), kind, self.names)
+            hosts = set(map(self._resolver().host, chosen))
+            data = render(self._model, self.failures, self.predict, hosts, kind, self.names)
         write_atomically(path, data)
 
 

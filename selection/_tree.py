@@ -1,4 +1,7 @@
-"""Along which tree to send one stream to many peers. docs/methods/selection.md explains the method."""
+"""Chooses the tree along which to send one stream to many peers, and says why.
+
+This module has the public call. `_tree_problem` puts the topology into numbers, and `_tree_search` searches them.
+"""
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
@@ -60,10 +63,12 @@ def pick_tree(
 ) -> TreeChoice:
     """The tree with the highest rate for the slowest receiver, then for the next slowest, and so on.
 
-    A child gets no more than its parent. Rates within `tolerance` (a fraction) count as equal, and
-    among equal trees the shallowest wins. The search is exhaustive up to 6 receivers and heuristic
-    above. Only flows of known rate become edges. The receivers are `among`, or every host that is
-    not listed in `topology.failures`. Hosts in `leaves` get no children.
+    A child gets no more than its parent. Rates within `tolerance` (a fraction) count as equal, and among equal trees
+    the shallowest wins. Only flows of known rate become edges. The receivers are `among`, or every host that is not
+    listed in `topology.failures`. Hosts in `leaves` get no children.
+
+    The search is exhaustive up to 6 receivers and heuristic above. It can take a second or more for hundreds of
+    peers, so in an event loop run it in a thread.
     """
     check_count("max_children", max_children)
     if check_number("tolerance", tolerance) >= 1:

@@ -1,4 +1,8 @@
-"""A distribution tree as numbers: what any tree is worth, and how to grow one for given rates."""
+"""The choice of a distribution tree, in a form that is quick to search.
+
+A search tries thousands of trees, so hosts, edges and links are numbers here. `Problem` gives the rates that any tree
+would deliver, and grows a tree greedily for rates that are asked of it.
+"""
 
 import heapq
 import math
@@ -80,47 +84,67 @@ class Problem:
         Each takes the edge that uses the least of what is left on its links, as in online routing, with
         `depth_cost` added for each level. Hosts that fit nowhere are left out.
         """
-        alone_bps, crossed = self.limits.alone_bps, self.limits.crossed
-        left_bps = list(self.limits.link_bps)
-        depth = {0: 0}
-        room = {0: self.max_children}  # only hosts that have some
-        tried: dict[int, int] = dict.fromkeys(order, 0)  # by waiting host: how many of `placed` it has tried
-        placed = [0]
-        tree: list[int] = []
+        growth = _Growth(self, order, wanted_bps, depth_cost)
+        while (edge := growth.next_edge()) is not None:
+            growth.add(edge)
+        return growth.tree
 
-        def cheapest_edge(host: int) -> int | None:
-            need_bps = wanted_bps[host] * (1 - SLACK)
-            best, best_cost = None, math.inf
-            entering = self.entering[host]
+
+class _Growth:
+    """A tree while `Problem.grow` builds it, with what is left of each link and of each host's fan-out."""
+
+    def __init__(
+        self, problem: Problem, order: Sequence[int], wanted_bps: Mapping[int, float], depth_cost: float
+    ) -> None:
+        self._problem, self._wanted_bps, self._depth_cost = problem, wanted_bps, depth_cost
+        self.tree: list[int] = []
+        self._left_bps = list(problem.limits.link_bps)
+        self._depth = {0: 0}
+        #: How many more children each host may have. One that may have none is left out.
+        self._room = {0: problem.max_children}
+        self._placed = [0]
+        #: For each host that is waiting, how many of the placed hosts it has tried as its parent.
+        self._tried = dict.fromkeys(order, 0)
+
+    def next_edge(self) -> int | None:
+        """The cheapest edge to the first waiting host that fits anywhere."""
+        for host, tried in self._tried.items():
             # Links only fill up, so a parent that did not fit once never will.
-            parents, tried[host] = placed[tried[host] :], len(placed)
-            self.work += 1 + len(parents) // 2
-            for parent in parents:
-                edge = entering.get(parent)
-                if edge is None or parent not in room or alone_bps[edge] < need_bps:
-                    continue
-                if parent and wanted_bps[parent] < need_bps:
-                    continue
-                cost = depth_cost * depth[parent]
-                for link in crossed[edge]:
-                    if left_bps[link] < need_bps:
-                        break
-                    cost += need_bps / (left_bps[link] or 1.0)
-                else:
-                    if cost < best_cost:
-                        best, best_cost = edge, cost
-            return best
+            parents, self._tried[host] = self._placed[tried:], len(self._placed)
+            self._problem.work += 1 + len(parents) // 2
+            if (edge := self._cheapest_edge(host, parents)) is not None:
+                return edge
+        return None
 
-        while found := next(((h, e) for h in tried if (e := cheapest_edge(h)) is not None), None):
-            host, edge = found
-            parent = self.parent[edge]
-            for link in crossed[edge]:
-                left_bps[link] = max(0.0, left_bps[link] - wanted_bps[host])
-            room[parent] -= 1
-            if not room[parent]:
-                del room[parent]
-            del tried[host]
-            depth[host], room[host] = depth[parent] + 1, self.max_children
-            placed.append(host)
-            tree.append(edge)
-        return tree
+    def add(self, edge: int) -> None:
+        problem = self._problem
+        parent, host = problem.parent[edge], problem.child[edge]
+        for link in problem.limits.crossed[edge]:
+            self._left_bps[link] = max(0.0, self._left_bps[link] - self._wanted_bps[host])
+        self._room[parent] -= 1
+        if not self._room[parent]:
+            del self._room[parent]
+        del self._tried[host]
+        self._depth[host], self._room[host] = self._depth[parent] + 1, problem.max_children
+        self._placed.append(host)
+        self.tree.append(edge)
+
+    def _cheapest_edge(self, host: int, parents: list[int]) -> int | None:
+        limits, entering, left_bps = self._problem.limits, self._problem.entering[host], self._left_bps
+        need_bps = self._wanted_bps[host] * (1 - SLACK)
+        best, best_cost = None, math.inf
+        for parent in parents:
+            edge = entering.get(parent)
+            if edge is None or parent not in self._room or limits.alone_bps[edge] < need_bps:
+                continue
+            if parent and self._wanted_bps[parent] < need_bps:
+                continue
+            cost = self._depth_cost * self._depth[parent]
+            for link in limits.crossed[edge]:
+                if left_bps[link] < need_bps:
+                    break
+                cost += need_bps / (left_bps[link] or 1.0)
+            else:
+                if cost < best_cost:
+                    best, best_cost = edge, cost
+        return best

@@ -1,4 +1,13 @@
-"""The search for the best distribution tree, which is NP-hard once links are shared."""
+"""Searches for the best distribution tree, which is NP-hard once links are shared.
+
+1. Bisect for the highest rate at which a tree can be grown, fix the receivers that cannot go higher, and repeat.
+2. If there are few receivers, try all trees by branch and bound.
+3. Move or swap hosts while that helps.
+
+Stages 2 and 3 then run again with rates within the tolerance counted as equal, so that the shallowest such tree wins.
+
+Invariant: the search counts steps and not seconds, so one topology always gives one tree.
+"""
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
@@ -7,12 +16,13 @@ from selection._tree_problem import SLACK, Problem
 
 #: With 6 receivers there are 16,807 trees, most of which the bound cuts off; with 7, 262,144.
 _EXHAUSTIVE_RECEIVERS = 6
-#: What each stage may spend, in `Problem.work`. Together they take about a second at 200 peers.
-_GROW_WORK = 300_000
-_MOVE_WORK = 100_000
-#: Rates are bisected to within this factor; the exact rate then comes from the tree that was grown.
+#: What growing and moving may each spend, in `Problem.work`. Together they take about a second at 200 peers.
+_GROW_WORK, _MOVE_WORK = 300_000, 100_000
+#: Rates are bisected to within this factor, which is well under their error. The exact rate then comes from the tree
+#: that was grown.
 _STEP = 1.01
-#: From "depth comes first" to "depth only breaks ties". A full link costs 1.
+#: A tree is grown with each of these costs for a level, from "depth comes first" to "depth only breaks ties". Filling
+#: a link costs 1.
 _DEPTH_COSTS = (10.0, 0.3, 0.03, 0.001)
 
 

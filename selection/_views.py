@@ -1,4 +1,8 @@
-"""A topology as trees, one for each host that it was seen from. The terminal and the plot draw these."""
+"""Arranges a topology as trees, one for each host that it was seen from. The terminal and the plot draw these.
+
+The routes to or from one host form a tree, so its shared links nest, with the peers as leaves. A link that fits in no
+such tree is *loose*, and is listed in a note below them.
+"""
 
 import math
 from collections import Counter

@@ -1,8 +1,8 @@
-"""One topology for every ordered pair of some hosts, from far fewer loads than there are pairs.
+"""Makes one topology for every ordered pair of some hosts, from far fewer loads than there are pairs.
 
-`chart` is what is believed, `question` decides what to load, `reach` finds who crosses a link and `rates` how fast it
-is, and `running` puts all that to the loop. This module turns an earlier map into a chart, and the chart into a map.
-docs/map.md describes the method.
+`chart` holds what is believed so far. `question` decides what to load, and describes the method. For each link that
+it meets, `reach` finds who crosses it and `rates` how fast it is. `running` sends their loads. This module turns an
+earlier map into a chart, and the finished chart into a topology.
 """
 
 import math

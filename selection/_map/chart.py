@@ -1,5 +1,9 @@
 """What a map believes while it is being measured: links, each with every flow that is taken to cross it.
 
+A *cut* is the flows that leave a group of hosts, or that enter it, and is where a link may be. A *line* is a link
+that carries all of one host's flows in one direction. Hosts are *kin* while no shared link tells them apart, and kin
+that are also near each other are a site.
+
 Invariants:
 - No two links have the same flows.
 - `kin` is the coarsest partition of the hosts that the senders and the receivers of every shared link respect.
@@ -20,11 +24,12 @@ from selection._sites import Hosts, overlap
 
 #: A link's rate is known to about 5%, so twice that is left free.
 ROOM = 0.9
-#: A link that this many flows cannot fill is too wide to matter to anybody but a crowd.
+#: A load has at most this many flows. A link that they cannot fill is missed, but it matters only to a crowd.
 _MOST_FLOWS = 6
-#: They are the best of this many, so that choosing them takes no longer in a larger map.
+#: A load's flows are the best of a sample of this many, so that choosing them takes no longer in a larger map.
 _CANDIDATES = 64
-#: The shortest of a few round trips is repeatable to about this.
+#: Hosts whose round trips differ by less than this are near each other. The shortest of a few round trips is
+#: repeatable to about this.
 _APART_S = 0.002
 
 #: The flows that leave a group of hosts (0), or that enter it (1).
@@ -54,11 +59,12 @@ class Link:
 
     @property
     def shared(self) -> bool:
-        """Otherwise it is one host's own line, or one pair's."""
+        """Whether it has several senders and several receivers, and so is not one host's or one pair's own."""
         return min(map(len, self.sides)) > 1
 
 
 def same_rate(one_bps: float, other_bps: float) -> bool:
+    """Whether two rates differ by less than the accuracy that a map aims for."""
     return math.isclose(one_bps, other_bps, rel_tol=THRESHOLD)
 
 
@@ -98,7 +104,7 @@ class Chart:
         return sorted(self.rng.sample(others, len(others)), key=lambda other: self._distance_s(host, other))
 
     def sites(self) -> list[Hosts]:
-        """Kin, less those that are far apart."""
+        """The groups of kin, split where their round trips show that they are far apart."""
         sites: dict[str, list[str]] = {}
         for host in self.hosts:
             near = (first for first in sites if first in self.kin[host] and self.are_near(host, first))
@@ -189,9 +195,8 @@ class Chart:
         self.hosts.remove(host)
         self.links, self.lines, self._crossed = {}, {}, defaultdict(list)
         self._regroup()
-        for link in sorted(
-            links, key=lambda link: -link.rate_bps
-        ):  # of two that become one, the tighter stays
+        # Of two links that are left with the same flows, the tighter is put last and stays.
+        for link in sorted(links, key=lambda link: -link.rate_bps):
             if flows := frozenset(flow for flow in link.flows if host not in flow):
                 self.put(Link(flows, link.rates, link.witnesses & flows, link.tcp_bps))
 

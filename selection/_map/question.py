@@ -1,10 +1,18 @@
 """The question of a whole map: where are the links, and do they predict the pairs that were never loaded?
 
-Each host and each group of hosts has a way out and a way in. Each of those cuts is loaded, within the room of the known
-links, until the load falls short or nothing more can be offered. A load that falls short has met a new link, and a
-shared link shows a new group. So the loads grow with the hosts and the links, and not with the pairs.
+1. Find links. Each host and each group of hosts has a way out and a way in. Each of those cuts is loaded with growing
+   rates, within the room of the known links, until the load falls short or nothing more can be offered. A load that
+   falls short has met a new link, and a shared link shows a new group. So the loads grow with the hosts and the
+   links, and not with the pairs.
+2. Find who crosses each new link, as `reach` describes.
+3. Retrace backbones. A link that does not just part one site from the rest gets a sentinel for each pair of sites.
+4. Check. Samples of the other pairs are loaded, alone and together. One that is slower shows a link that was missed,
+   and one that is faster is taken off its link. Checks that fail for no reason found are counted, for a warning.
+5. Try TCP. By throughput, one connection runs through each link between sites. If it twice differs clearly from UDP,
+   its rate stands for the pairs behind that link.
 
-Then samples of the other pairs are loaded, alone and together, and whatever contradicts the map mends it.
+A map that starts from an earlier one loads each old link again in place of step 1, and seeks afresh only those that
+have changed.
 """
 
 import math
@@ -15,20 +23,24 @@ from probing import Route
 from probing._internal import NEAR, USUAL_PACKETS, Bursts, Flow, Flows, Load, Round, Transfer
 from selection._inquiry.paths import DRAIN, FASTEST_UDP_BPS, OVERLOAD, UNKNOWN_BPS
 from selection._map.chart import ROOM, Chart, Cut, Link, same_rate
-from selection._map.rates import Task, fell_short, fit_rates, gauge, total
+from selection._map.rates import Task, fell_short, fit_rates, refine_rate, total
 from selection._map.reach import Reach, retrace
 
-#: A load that came through is followed by one this much larger, so a cut is filled in few steps.
+#: A load that came through is followed by one this much larger. A smaller factor would take more steps to fill a cut,
+#: and a larger one would flood the link that it meets.
 _GROWTH = 1.7
 #: A cut is given up after this many loads that found no link: enough to grow from 20 Mb/s to the fastest load.
 _TRIES = 6
-#: The queue that sentinels listen for. It is a little longer than a survey's, since their senders are many.
+#: A link is overloaded by this factor to build the queue that sentinels listen for. The queue is a little longer than
+#: a survey's, since the sentinels' senders are many.
 _QUEUEING = 1.25
 #: A joint check has this many flows. More would be too much for one host to send on a testbed, or to tell apart.
 _TOGETHER = 10
-#: Checks that mend the map are followed by new ones, up to this many times in all.
+#: Checks that mend the map are followed by new ones, up to this many times in all. On a network that keeps changing
+#: they would otherwise never end.
 _REVIEWS = 3
-#: TCP that differs from UDP by this factor, twice, is held back or let through by something else.
+#: TCP that twice differs from UDP by this factor is held back or let through by something else. The margin is twice
+#: the accuracy that a map aims for, so that the error of the two rates does not pass for it.
 _TCP_DIFFERS = 1.3
 
 
@@ -142,7 +154,7 @@ class Mapper:
         link = Link(
             flows, fit_rates(reach.rounds, flows), frozenset(rates_bps), rounds=reach.rounds, presumed=True
         )
-        return (yield from gauge(link, rates_bps, None, self._lane(rates_bps))) and self._adopt(link)
+        return (yield from refine_rate(link, rates_bps, None, self._lane(rates_bps))) and self._adopt(link)
 
     def _narrowed(self, rates_bps: dict[Flow, float], pivot: Flow) -> Task[dict[Flow, float]]:
         """Flows may have fallen short at several links. Those from the pivot's site, or to it, may fill just one."""
@@ -206,10 +218,10 @@ class Mapper:
     def _checks(self, count: int) -> Iterator[Task[object]]:
         """Flows that run together start or end near one host, since that is where they may share a link."""
         chart = self.chart
-        for turn in range(2 + count // _TOGETHER):
+        for number in range(2 + count // _TOGETHER):
             if chart.hosts:
                 near = chart.nearest(chart.rng.choice(chart.hosts), chart.hosts)[:_TOGETHER]
-                yield self._check_together([f for host in near for f in self._sample(host, turn % 2, 3)])
+                yield self._check_together([f for host in near for f in self._sample(host, number % 2, 3)])
         for host in chart.rng.sample(chart.hosts, min(len(chart.hosts), 4 + count // 3)):
             for flow in self._sample(host, 0, 1):
                 yield self._check_alone(flow)
@@ -290,8 +302,8 @@ class Mapper:
         if found is None:
             return
         fresh = Link(link.flows, before, frozenset(rates_bps), rounds=[found], tcp_bps=link.tcp_bps)
-        filled = yield from gauge(fresh, rates_bps, before.capacity_bps, self._lane(rates_bps))
-        # A link of this very map that is faster than it seemed was first gauged during a stall.
+        filled = yield from refine_rate(fresh, rates_bps, before.capacity_bps, self._lane(rates_bps))
+        # A link of this very map that is faster than it seemed was first measured during a stall.
         faster = bool(link.witnesses) and link.rate_bps < fresh.rate_bps < _GROWTH * link.rate_bps
         if chart.links.get(link.flows) is not link:
             return

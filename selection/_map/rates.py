@@ -1,4 +1,8 @@
-"""The rate of one link. The flows that fill it are added up, and the core's fit takes them as one path."""
+"""Finds the rate of one link of a map.
+
+It may take several flows to fill a link. Their rates are added up and given to a fit of their own as if they were one
+path. More loads are then sent near the link's knee, the rate above which a load falls short, until the rate is clear.
+"""
 
 import itertools
 import statistics
@@ -31,7 +35,7 @@ def total(round_: Round, flows: Flows) -> Sample:
 
 
 def fell_short(sample: Sample) -> bool:
-    """By more than timing, stalls and a passing burst of cross traffic would do."""
+    """Whether a flow lost more than timing, stalls or a passing burst of cross traffic would explain."""
     return sample.shortfall > 2 * WHOLE + sample.error
 
 
@@ -69,7 +73,7 @@ def fit_rates(
     return replace(path, available_bps=rate_bps, available_high_bps=high_bps, lower_bound=False)
 
 
-def gauge(
+def refine_rate(
     link: Link, rates_bps: Mapping[Flow, float], capacity_bps: float | None, lane: object
 ) -> Task[bool]:
     """Refine a link's rate by loads in these proportions. Returns whether it is a link at all.

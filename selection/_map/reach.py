@@ -6,7 +6,7 @@ to carry every flow from the one to the other. That is exact for a link that par
 meshed backbone, where `retrace` mends it.
 
 Most links are one host's own line, so a sample of each fan is asked first, and the rest only if that shows more.
-A fair queue or a policer delays no sentinel. There each flow is loaded in turn, to see whether it slows the first.
+A fair queue or a policer delays no sentinel. There each flow is loaded beside the first, to see whether it slows it.
 """
 
 import math
@@ -22,16 +22,18 @@ from selection._map.chart import Chart, Link, same_rate
 from selection._map.rates import Task, fell_short, scaled, total
 from selection._sites import Hosts
 
-#: Of the hosts that are not kin of a fan's own end, the first sample has this many.
+#: The first sample has this many hosts that are not kin of the fan's own end. A few are enough to show that a link is
+#: more than one host's line, and then the rest are asked.
 _STRANGERS = 3
-#: Where each host asked costs a load, the first sample has this many in all.
+#: Where no sentinel is delayed, each host that is asked costs a whole load, so the first sample has only this many.
 _BY_LOAD = 6
-#: The parts of the loaded flow's own delay that may count as a rise, the likeliest first, and a margin of doubt.
+#: A sentinel crosses the link if its delay rises by more than a part of the loaded flow's own. These are the parts to
+#: choose from, all near a half, and the margin within which a rise is a close call.
 _SHARES, _CLOSE = (0.45, 0.4, 0.5, 0.35, 0.55, 0.3, 0.6, 0.65, 0.7), 0.15
 #: A shorter queue is lost in the jitter of timestamps, and is not to be taken as the measure of a rise.
 _SHORTEST_QUEUE_S = 0.002
 #: A flow that takes this part of a link slows the first one clearly, and seldom fills any other link.
-_RIVAL = 0.35
+_ADDED_PART = 0.35
 #: Cross traffic delays a slow host's sentinels by several ms, so a second vote is taken with a queue that dwarfs that.
 _LONGER = 3
 #: A sample, two more votes on the doubtful, the rest of the hosts, and two more votes again.
@@ -121,12 +123,13 @@ class Reach:
         rate_bps = statistics.median(total(each, each.subjects).delivered_bps for each in self.rounds)
         filling = scaled(self._rates_bps, rate_bps)
         flows = [flow for flow in flows if flow not in filling]
-        rounds = yield [Load(filling | {flow: _RIVAL * rate_bps}, overload=DRAIN) for flow in flows]
+        rounds = yield [Load(filling | {flow: _ADDED_PART * rate_bps}, overload=DRAIN) for flow in flows]
         for flow, round_ in zip(flows, rounds, strict=True):
             if round_ and flow in round_.samples:
                 lost_bps = rate_bps - total(round_, frozenset(filling)).delivered_bps
                 self._vote(
-                    flow, float(lost_bps > max(round_.samples[flow].delivered_bps, _RIVAL * rate_bps) / 2)
+                    flow,
+                    float(lost_bps > max(round_.samples[flow].delivered_bps, _ADDED_PART * rate_bps) / 2),
                 )
 
     def _vote(self, flow: Flow, rise: float) -> None:

@@ -1,4 +1,4 @@
-"""The map's tasks as one question to the loop.
+"""Runs the map's tasks, as one question to the inquiry's loop.
 
 Several tasks are under way at once, so that their plans share an exchange with the hosts. Paths are opened as plans
 come to need them, since most pairs are never probed.
@@ -19,11 +19,14 @@ from selection._inquiry.loop import Inquiry, Question
 from selection._map.chart import Chart
 from selection._map.rates import Task
 
-#: More tasks at once would save few round trips, and would more often find the same link twice.
+#: This many tasks are under way at once. More would save few round trips, and would more often find the same link
+#: twice.
 _AT_ONCE = 6
-#: A host that has reached none of this many others has the fault itself.
+#: A host that has reached none of this many others has the fault itself. With fewer, a host behind NAT could be left
+#: out for having tried only others like it.
 _PARTNERS = 3
-#: Round trips to this many hosts place the others, well enough to guess who is at one site.
+#: Round trips to this many hosts place the others well enough to guess who is at one site. Each costs a connection
+#: from every host.
 _LANDMARKS = 5
 
 

@@ -1,5 +1,9 @@
 """The monitor's background work: which question to ask next, and when, within the allowance.
 
+A surprise is followed up first. Next, a challenger is measured again before it may take over. Otherwise the paths
+that are due get a spot check, and once a minute the chosen ones are checked for loss and policers. A path that the
+application is filling is not probed, since its own traffic shows the rate.
+
 Invariants:
 - No connection is held between two visits.
 - A peer's first survey is outside the allowance. Everything that can recur is within it.
@@ -17,24 +21,29 @@ from selection._inquiry.loop import Question
 from selection._monitor.allowance import Allowance
 from selection._monitor.traffic import OwnTraffic
 from selection._monitor.visit import Visit
-from selection._monitor.watch import confirm, follow_up, look
+from selection._monitor.watch import confirm, follow_up, spot_check
 from selection._survey import ask
 from selection._topology import Topology
 
 #: Gives the network for one visit. Leaving it closes the connections and gives back the turns.
 Visiting = Callable[[], AbstractAsyncContextManager[Network]]
 
-#: Between looks at the choice, and at anything that could get faster. A change takes about 2 s more to confirm.
+#: The time between spot checks of the choice, and of any path that could get faster. A change takes about 2 s more to
+#: confirm. A shorter period would react sooner, and cost as much more of the budget.
 _PERIOD_S = 4.0
-#: An idle path seldom gets faster, but a fair queue can pass off its share as the capacity.
+#: An idle path seldom gets faster, so it is checked a third as often. It is still checked, because under a fair queue
+#: a flow's share can pass for the capacity.
 _IDLE_PERIOD_S = 12.0
-#: Loss and policers change more slowly than traffic does, and cost far more to see.
+#: The time between checks for loss and policers, which change more slowly than traffic and cost far more to see.
 _TRAITS_PERIOD_S = 60.0
-#: Before a surprise is followed up. By then the application has reported a transfer that had only just begun.
+#: The wait before a surprise is followed up. The application reports about once a second, so by then it has reported
+#: a transfer that had only just begun.
 _AGAIN_S = 1.0
-#: The wait before a failed peer is tried again doubles from the first of these to the second.
+#: The wait before a failed peer is tried again doubles from the first of these to the second. A try is only a
+#: connection, so it can be frequent enough to notice a restart within seconds.
 _FIRST_RETRY_S, _LAST_RETRY_S = 2.0, 15.0
-#: Of more peers than this, only those that could be chosen are measured.
+#: Of more peers than this, only those that could be chosen are measured. Measuring all of them costs more at the
+#: start, and pays when a replacement is needed.
 _WATCH_ALL = 12
 
 
@@ -57,7 +66,7 @@ class Background:
         #: The peers that cannot be probed, each with the reason.
         self.failures: dict[Flow, str] = {}
         self.probe_bytes = 0
-        #: Those that have been surveyed, and when each was last looked at.
+        #: Those that have been surveyed, and when each was last checked.
         self.seen_s: dict[Flow, float] = {}
         self._surprised: set[Flow] = set()
         self._surprised_s, self._traits_s, self._chosen_s = -math.inf, now(), now()
@@ -83,7 +92,7 @@ class Background:
         }
 
     def retry(self, nursery: trio.Nursery) -> None:
-        """Each in a task of its own, since a silent host takes seconds to give up on. It sends no train."""
+        """Start to reconnect to each failed peer that is due. Each has a task, since a silent host takes seconds."""
 
         async def reconnect(flow: Flow, wait_s: float) -> None:
             try:
@@ -120,7 +129,7 @@ class Background:
                 await visit.answer(self._challenge(visit, visit.alive(chosen), visit.alive(probed)))
             return True
         if self._allowance.allows(routine=True):
-            await self._look(topology, chosen, flows)
+            await self._spot_check(topology, chosen, flows)
         return False
 
     async def _follow_up(self, doubted: Collection[Flow], chosen: list[Flow], flows: list[Flow]) -> None:
@@ -136,7 +145,7 @@ class Background:
     def _challenge(self, visit: Visit, chosen: list[Flow], challenger: list[Flow]) -> Question:
         """Each rate that a change rests on is seen again, unless the client is using it or it is idle and fresh.
 
-        Among busy paths the one that leads is often the one whose last look was lucky.
+        Among busy paths the one that leads is often the one whose last check was lucky.
         """
         recent_s, topology = self._now() - _PERIOD_S / 2, visit.view()
         swapped = [
@@ -156,7 +165,8 @@ class Background:
                 visit, [flow for flow in challenger if visit.model.paths[flow].loss is None], again=False
             )
 
-    async def _look(self, topology: Topology, chosen: list[Flow], flows: list[Flow]) -> None:
+    async def _spot_check(self, topology: Topology, chosen: list[Flow], flows: list[Flow]) -> None:
+        """Make the routine checks that are due, of at most about a quarter of the paths at a time."""
         now_s = self._now()
         due_s = {flow: self.seen_s[flow] + self._period_s(topology, flow, chosen) for flow in flows}
         unused = [flow for flow in chosen if not self._is_in_use(topology, flow)]
@@ -174,11 +184,13 @@ class Background:
         self._chosen_s = now_s if together else self._chosen_s
         self.seen_s |= dict.fromkeys(due, now_s)
         async with self._visit([*due, *together], routine=True) as visit:
-            await visit.answer(look(visit, due, together, self._surprised))
+            await visit.answer(spot_check(visit, due, together, self._surprised))
         self._surprised_s = self._now()
 
     def _period_s(self, topology: Topology, flow: Flow, chosen: list[Flow]) -> float:
-        """What the client gets needs no probe, and a look at one flow that fills a link is a look at all that do."""
+        """How often to check a flow: never while the client fills it, and seldom if another flow fills the same
+        link.
+        """
         path = topology.path(*flow)
         if path is None or path.rate_bps() is None or self._is_in_use(topology, flow):
             return math.inf
@@ -193,6 +205,7 @@ class Background:
         return _IDLE_PERIOD_S if _is_idle(path) and (flow not in chosen or chosen[1:]) else _PERIOD_S
 
     def _is_in_use(self, topology: Topology, flow: Flow) -> bool:
+        """Whether the client's own traffic fills this path, or the tightest link that it crosses."""
         path = topology.path(*flow)
         around = frozenset([flow]).union(*(link.flows for link in topology.bottlenecks_of(flow)[:1]))
         full = any(
@@ -204,7 +217,7 @@ class Background:
 
     @asynccontextmanager
     async def _visit(self, flows: Sequence[Flow], *, routine: bool | None) -> AsyncIterator[Visit]:
-        """With `routine` None, what it costs is not charged."""
+        """Connect to these flows for one block, and note its cost and failures. With `routine` None, it is free."""
         async with self._visiting() as network:
             visit = self._new_visit(network)
             try:

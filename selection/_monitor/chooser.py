@@ -1,4 +1,12 @@
-"""When a monitor changes its choice, and to what."""
+"""Decides when a monitor changes its choice, and to what.
+
+Estimates are noisy and each change costs the application new connections, so the choice changes only for a clear
+gain: 10%, and more than the doubt in the rates. Among near-equal peers, one that is chosen already stays. Other
+near-ties are broken at random, so that many clients spread out.
+
+Invariant: `chosen` changes at once only to fill a gap. Any other set is first a `challenger`, and takes over if it is
+still better once it has been measured again.
+"""
 
 import math
 import random
@@ -9,15 +17,12 @@ from probing._internal import NEAR, SELF, By, Path
 from selection._servers import pick_servers
 from selection._topology import Topology
 
-#: A gain must also be this many half-intervals of the rates that it rests on.
+#: A gain must also be this many half-intervals of the rates that it rests on. A 90% half-interval is 1.645 standard
+#: errors, so this is about two.
 _SURE = 1.2
 
 
 class Chooser:
-    """Invariant: `chosen` changes at once only to fill a gap. Any other set is first a `challenger`, and takes over
-    if it is still better once it has been measured again.
-    """
-
     def __init__(self, k: int | None, by: By, seed: int | None) -> None:
         self._k = k
         self._by: By = by
@@ -27,11 +32,11 @@ class Chooser:
         self.challenger: list[str] = []
 
     def update(self, servers: Topology, *, measured: bool = False) -> None:
-        """`servers` are those that may be chosen. `measured` says that the challenger has just been."""
+        """`servers` are those that may be chosen. `measured` says that the challenger was just probed."""
         peers = sorted(path.source for path in servers.paths)
         kept = [peer for peer in self.chosen if peer in peers]
         self._lots = {peer: self._lots.get(peer) or self._rng.random() for peer in peers}
-        # Outsiders have a handicap by lot. Near-ties then go to whoever is chosen already, or are spread over clients.
+        # Each peer that is not chosen is slowed by a random part of 10%, which stays the same between updates.
         handicaps = {peer: 1.0 if peer in kept else 1 - NEAR * self._lots[peer] for peer in peers}
         blurred = Topology((_scaled(path, handicaps) for path in servers.paths), servers.bottlenecks)
         order = sorted(peers, key=lambda peer: -handicaps[peer])

@@ -1,4 +1,12 @@
-"""The monitor as the application sees it: a selector that can also probe."""
+"""The monitor as the application sees it: a selector that can also probe.
+
+One trio task runs the loop, which takes in the application's reports, lets `Background` probe, and publishes the
+result. The application may read and report from any thread meanwhile.
+
+Invariants:
+- `choice` and `changes` read only the last published `Change`, which is replaced whole.
+- Probes and the application's own transfers go into one fit, under the selector's lock.
+"""
 
 import math
 import time
@@ -24,8 +32,9 @@ from selection._servers import ServerChoice, pick_servers
 from selection._survey import FRESH_S, check_names, flows_of, take_fresh
 from selection._topology import Topology
 
+#: The loop wakes this often. It is short beside the seconds between checks, and long enough to cost little when idle.
 _TICK_S = 0.25
-#: Reports become a round this often.
+#: Reports become a round this often, which is how often the application is asked to make them.
 _NOTE_S = 1.0
 _RATES: tuple[By, ...] = ("available", "throughput")
 
@@ -105,12 +114,16 @@ class Monitor(Selector):
 
     @property
     def topology(self) -> Topology:
-        """A copy of what is known now. Its rates include what the application itself is using."""
+        """A copy of what is known now. Its rates include what the application itself is using.
+
+        Its `probe_bytes` is what the monitor has cost so far.
+        """
         return self._known()
 
     def changes(self) -> AsyncIterator[Change]:
         """The present state at once, and then each new one, until the monitor closes.
 
+        A state is new if the choice, the shared links or the failures differ, or if a rate has moved by a tenth.
         Nothing is queued. A reader that falls behind gets the latest state, as one change.
         """
         return _Changes(self)
@@ -119,8 +132,8 @@ class Monitor(Selector):
         """Tell it the rate at which payload is arriving from `peer`, or going "up" to it, about once a second.
 
         Without this, or `received`, the application's own traffic looks like anybody else's, and drives the choice
-        away. A peer that runs no tightlink can be chosen while it is reported. Peers that it does not watch are
-        ignored.
+        away. Each report stands for three seconds. A peer that runs no tightlink can be chosen while it is reported.
+        Peers that the monitor does not watch are ignored.
         """
         rate_bps = check_number("rate_bps", rate_bps)
         if source := self._beliefs.sources.get(peer):
@@ -284,7 +297,13 @@ def open_monitor(
     seed: int | None = None,
     wait: bool = True,
 ) -> AbstractAsyncContextManager[Monitor]:
-    """`Peer.monitor` on any network, by that network's clock: on the simulator it runs in virtual time."""
+    """`Peer.monitor` on any network, by that network's clock: on the simulator it runs in virtual time.
+
+    Without `k`, it chooses the fewest peers that reach 95% of the best total. What `known` holds from the last five
+    minutes is not measured again. `budget_bps` is a long-run average: up to 30 s of it is saved for when something
+    changes, one probe may overdraw it, and each peer's first survey is outside it. A peer that fails is replaced at
+    once, and is tried again after 2, 4, 8 and then every 15 s.
+    """
     return run_monitor(
         lambda: nullcontext(network),
         peers,

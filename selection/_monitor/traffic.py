@@ -1,12 +1,18 @@
-"""The application's own transfers, as it reports them."""
+"""The rates of the application's own transfers, as it reports them.
+
+The monitor needs them to tell the application's traffic from other people's. Otherwise a chosen path would seem to
+fill up as soon as it was used.
+"""
 
 import statistics
 from collections.abc import Callable
 
 from probing._internal import IP_PER_PAYLOAD, Flow
 
-#: A report stands for this long, so that a transfer which ends without a word is soon forgotten.
+#: A report stands for this long. That bridges two missed reports, and a transfer that ends without a word is still
+#: soon forgotten.
 _VALID_S = 3.0
+#: This only bounds the memory and the copying when an application reports very often. The last three are used.
 _MOST_REPORTS = 32
 
 

@@ -16,7 +16,8 @@ from selection._inquiry.loop import Inquiry
 from selection._monitor.traffic import OwnTraffic
 from selection._selector.beliefs import Beliefs
 
-#: However much the client takes, a load keeps this part of its rate, or it would show nothing.
+#: However much the client takes, a load keeps this part of its rate. Much less would show nothing, and much more
+#: would take the link from the client.
 _LEAST_PART = 0.2
 
 

@@ -1,7 +1,8 @@
-"""The question of whether what is known still stands.
+"""The questions by which a monitor finds out whether what it knows still stands.
 
-A short load a little above a path's knee shows a rise as well as a fall. It is only a look: if it surprises the fit,
-loads near the new knee follow, and the fit decides whether a level has changed. So rates stand still on a steady
+A path's *knee* is the rate above which a load starts to fall short. A *spot check* is one short load a little above
+the knee, so it shows a rise as well as a fall. It is too rough to change a rate by itself. If it surprises the fit,
+loads near the new knee follow, and the fit decides whether the level has changed. So rates stand still on a steady
 network.
 """
 
@@ -14,23 +15,28 @@ from selection._inquiry.loop import Inquiry, Question
 from selection._inquiry.paths import DRAIN, NEAR_KNEE, OVERLOAD, listeners
 from selection._inquiry.tcp import confirming
 
-#: As a part of the capacity. Nearer the knee a look could not see a rise; further off, the kind of queue matters.
+#: A spot check is this part of the capacity above the knee. Nearer, it could not see a rise; further off, the kind of
+#: queue would matter.
 _ABOVE_KNEE = 0.3
-_LOOK_PACKETS = 40
+#: A spot check has about a third of a usual load's packets. It need only notice a large change, and it is most of
+#: what a monitor sends on a steady network.
+_CHECK_PACKETS = 40
 #: Two loads can show a change of level, and a third its rate.
 _FOLLOW_UPS = 3
 
 
-def look(inquiry: Inquiry, flows: Sequence[Flow], chosen: Sequence[Flow], surprised: set[Flow]) -> Question:
-    """Look at these flows alone and at the `chosen` together. Those that surprise the fit are added to `surprised`."""
+def spot_check(
+    inquiry: Inquiry, flows: Sequence[Flow], chosen: Sequence[Flow], surprised: set[Flow]
+) -> Question:
+    """Check these flows alone and the `chosen` together. Those that surprise the fit are added to `surprised`."""
     paths, first = inquiry.model.paths, _next_number(inquiry)
     expected_bps = {flow: load_bps(paths[flow]) for flow in loadable(inquiry, [*flows, *chosen])}
     plans = [
-        Load({flow: _look_bps(inquiry, flow)}, packets=_LOOK_PACKETS, overload=DRAIN)
+        Load({flow: _check_bps(inquiry, flow)}, packets=_CHECK_PACKETS, overload=DRAIN)
         for flow in flows
         if flow in expected_bps
     ]
-    yield plans + _together(inquiry, chosen, _LOOK_PACKETS)
+    yield plans + _together(inquiry, chosen, _CHECK_PACKETS)
     for number, each in _rounds_since(inquiry, first):
         if inquiry.fit.surprised(number) or _found_no_knee(each):
             surprised |= each.subjects
@@ -66,7 +72,7 @@ def confirm(inquiry: Inquiry, flows: Sequence[Flow], *, again: bool) -> Question
         yield plans
 
 
-def _look_bps(inquiry: Inquiry, flow: Flow) -> float:
+def _check_bps(inquiry: Inquiry, flow: Flow) -> float:
     path = inquiry.model.paths[flow]
     capacity_bps = path.capacity_bps or load_bps(path)
     return min(load_bps(path) + _ABOVE_KNEE * capacity_bps, OVERLOAD * capacity_bps)
@@ -76,7 +82,7 @@ def _near_knee(inquiry: Inquiry, flow: Flow, sentinels: Sequence[Flow]) -> Load:
     alone = (each.samples[flow] for each in inquiry.fit.log.samples(flow, "udp") if len(each.subjects) == 1)
     last, path = next(alone, None), inquiry.model.paths[flow]
     if last is None:
-        rate_bps = _look_bps(inquiry, flow)
+        rate_bps = _check_bps(inquiry, flow)
     elif last.shortfall > WHOLE:
         rate_bps = NEAR_KNEE * last.delivered_bps
     else:
@@ -85,7 +91,7 @@ def _near_knee(inquiry: Inquiry, flow: Flow, sentinels: Sequence[Flow]) -> Load:
 
 
 def _found_no_knee(round_: Round) -> bool:
-    """A load of one path is always meant to overload it."""
+    """Whether a load of one path came through whole. It was meant to overload the path, so that has got faster."""
     samples = [round_.samples[flow] for flow in round_.subjects]
     return len(samples) == 1 and not samples[0].held and samples[0].shortfall < WHOLE / 3
 
@@ -96,6 +102,7 @@ def _is_vague(round_: Round) -> bool:
 
 
 def _together(inquiry: Inquiry, chosen: Sequence[Flow], packets: float) -> list[Load]:
+    """One load of the chosen flows at just under their predicted rates, or none if there is only one flow."""
     rates_bps = inquiry.predict(loadable(inquiry, chosen))
     return [Load({flow: (1 - WHOLE) * rate for flow, rate in rates_bps.items()}, (), packets, DRAIN)] * (
         len(rates_bps) > 1

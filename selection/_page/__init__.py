@@ -10,23 +10,31 @@ Invariants:
 import base64
 import hashlib
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from importlib import resources
 from string import Template
 from typing import Any
 
 from _tightlink.text import printable
-from probing._internal import Bottleneck, By, Flow, Model
+from probing._internal import Bottleneck, Flow, Model
 from selection._sharing import Limits
 from selection._sites import Atlas, Hosts
 from selection._views import describe_rates
 
 
-def page_data(model: Model, atlas: Atlas, notes: list[str], by: By = "throughput") -> dict[str, Any]:
-    """Hosts are numbered in the order of their sites, and the flow from host i to host j is `i * hosts + j`."""
+def page_data(
+    model: Model, atlas: Atlas, failures: Mapping[str, str], notes: Iterable[str]
+) -> dict[str, Any]:
+    """What the page's script draws, as plain data. The failures and the `notes` are listed on the page as text.
+
+    To keep a large map small, hosts are numbered in the order of their sites, and the flow from host i to host j is
+    the number `i * hosts + j`. A path is a list of its flow, its rate, whether it is inferred and whether it is a
+    lower bound.
+    """
     sites = {host: (host,) for host in atlas.hosts if host not in atlas.site_of} | atlas.sites
     hosts = {host: number for number, host in enumerate(h for site in sites.values() for h in site)}
-    limits = Limits.of(model.paths, model.links.values(), model.flows, by)
+    limits = Limits.of(model.paths, model.links.values(), model.flows, "throughput")
+    failed = [f"{atlas.label(host)}: {reason}" for host, reason in failures.items()]
     shares = {
         link.flows: {"rate": rate_bps, "rivals": rivals}
         for link, rate_bps, rivals in zip(limits.links, limits.link_bps, limits.rivals, strict=True)
@@ -63,7 +71,7 @@ def page_data(model: Model, atlas: Atlas, notes: list[str], by: By = "throughput
         "paths": [path(*each) for each in zip(limits.flows, limits.alone_bps, strict=True)],
         "links": [link(*each) for each in sorted(atlas.links.items())],
         "measured_at": max((record.measured_at or 0.0 for record in model.records()), default=0.0),
-        "notes": [printable(note, 1000) for note in notes],
+        "notes": [printable(note, 1000) for note in (*failed, *notes)],
     }
 
 

@@ -1,4 +1,8 @@
-"""The planner's questions about edges between any two hosts, and what it keeps beside the fit."""
+"""Sends the planner's probes, on edges between any two hosts.
+
+The rounds go to the fit. Beside it, this module keeps what the fit has no place for: which peers are dead, which
+pairs cannot reach each other, and what the source's uplink and whole trees were seen to carry.
+"""
 
 import math
 import time
@@ -12,7 +16,7 @@ from selection._inquiry.paths import DRAIN, FASTEST_UDP_BPS, bound, measure
 from selection._inquiry.tcp import MOST_FLOWS, confirming
 from selection._topology import Topology
 
-#: A load stays this far under its rate, which is about the error of a burst.
+#: A load is sent at this part of its expected rate. The margin is about the error of a burst.
 _FILL = 0.97
 #: Packets in a load: enough to show a shortfall of 3%, and to measure an uplink to 10%.
 _TREE_PACKETS, _UPLINK_PACKETS = 300, 120
@@ -97,12 +101,12 @@ class Edges:
     async def load_tree(self, rates_bps: Mapping[Flow, float]) -> dict[Flow, Sample] | None:
         """What each edge carries when all send at once. None if a host or a path failed.
 
-        Where it falls short, more loads tell the fit whether a path or a link is to blame.
+        Where it falls short, more loads tell the fit whether a path or a shared link is the cause.
         """
         await self.inquiry.add(rounds := await self._load(rates_bps, _TREE_PACKETS))
         load = dict(rounds[0].samples) if rounds else {}
         if short := [flow for flow, each in load.items() if each.shortfall > 2 * WHOLE]:
-            await self._ask(self._blame(short, list(load)))
+            await self._ask(self._locate_shortfall(short, list(load)))
         elif load:
             self.loads_bps.append({flow: each.delivered_bps / _FILL for flow, each in load.items()})
         return load if all(map(self.usable, rates_bps)) else None
@@ -130,7 +134,7 @@ class Edges:
         self._note_failures()
         return rounds if all(map(self.usable, rates_bps)) else []
 
-    def _blame(self, short: list[Flow], flows: list[Flow]) -> Question:
+    def _locate_shortfall(self, short: list[Flow], flows: list[Flow]) -> Question:
         yield from measure(self.inquiry, short, flows, capacity=False)
         yield from gauge(self.inquiry, flows, short)
 

@@ -1,4 +1,14 @@
-"""Burst around, pick the tree that looks best, load it, and learn from where it falls short."""
+"""Finds a good distribution tree among n hosts without measuring all n² edges.
+
+1. Send a burst to each peer and back, and load several paths at once to see what the source's uplink carries.
+2. Find the sites, in about log₂ n waves of bursts between peers.
+3. Guess the other edges from the sites, and pick the tree that looks best.
+4. Load that tree at its predicted rates. Where it falls short, the fit learns of a slow path or a shared link.
+5. Repeat from 3 while another tree promises clearly more.
+6. Find what TCP gets on the best tree. If that disappoints, go on from 3 with more time.
+
+Invariant: there is a tree to return whenever the time runs out, though it may not have been loaded.
+"""
 
 import functools
 import math
@@ -27,20 +37,24 @@ from selection._topology import Topology
 from selection._tree import TOLERANCE, TreeChoice, pick_tree
 
 #: The `method` of a path that has had no more than a burst, or a load that it carried with room to spare.
-_GLANCE = "glance"
-#: Flows that load the source's uplink together. It is given no more children than it was seen to feed.
+_BURST_ONLY = "glance"
+#: This many flows load the source's uplink together. The source is given no more children than it was seen to feed,
+#: so fewer would make trees deeper, and more would send more at links that are not known yet.
 _UPLINK_FLOWS = 8
-#: Another try must promise this much more than the best so far: for the slowest receiver, or for the mean.
+#: Another tree is tried only if it promises this factor over the best so far, for the slowest receiver or for the
+#: mean. The first is about a probe's error. The second is larger because the slowest receiver matters most.
 _WORTH_SLOWEST, _WORTH_MEAN = 1.05, 1.15
 #: The default time limit. The first bursts to all peers show how slow, far and many they are; finding the
 #: sites takes about four times as long, and each tree that is tried twice as long.
 _BASE_S, _SWEEPS = 3.0, 14
-#: After TCP has disappointed on the best tree, there is time for a few more.
+#: After TCP has disappointed on the best tree, there is this much more time, which is enough for three more trees.
 _RETRY_SWEEPS = 6
-#: With many peers some guess is always wrong, and a pick takes a second. This bounds tries times peers.
+#: Guessed trees times peers is kept to about this. With many peers some guess is always wrong, and picking one tree
+#: takes a second, so the search would otherwise run to its time limit.
 _GUESSED_EDGES = 400
-#: The parts of the time after which no more sites are sought, and no more untried edges.
-_LOOKING, _GUESSING = 0.5, 0.8
+#: After these parts of the time, no more sites are sought and no more untried edges are used. The rest is kept so
+#: that at least one tree gets loaded.
+_SEEKING_SITES, _GUESSING = 0.5, 0.8
 
 
 async def plan_tree(
@@ -60,7 +74,7 @@ async def plan_tree(
     What `known` says of these hosts is reused unless it is older than `max_age_s`; `known` is not changed.
     `leaves` get no children. Peers that cannot be probed go to the result's `failures`. After `max_time_s`
     no further step begins, and the result gives the best tree so far, perhaps untried. One path to each
-    peer is looked at in any case.
+    peer is probed in any case.
     """
     names = check_names(peers, source)
     check_count("max_children", max_children)
@@ -86,7 +100,7 @@ def _fresh(known: Topology, hosts: set[str], oldest: float) -> Topology:
     stale += [path.flow for path in known.paths if path.lower_bound]
     fresh.remove_flows([*stale, *(flow for flow in fresh.flows if not hosts.issuperset(flow))])
     for path in fresh.paths:
-        if path.method == _GLANCE:
+        if path.method == _BURST_ONLY:
             fresh.add_path(replace(path, available_bps=None, available_low_bps=None))
     return fresh
 
@@ -137,7 +151,7 @@ class _Planner:
         if len(probes.peers) > 1:
             await self._find_sites()
         best = await self._search(await self._try_known())
-        # Until it has been looked at, an edge counts at its available bandwidth, which TCP seldom exceeds.
+        # Until TCP has been tried on it, an edge counts at its available bandwidth, which TCP seldom exceeds.
         for _ in range(self._steps + 1 if self._by == "throughput" else 0):
             began_s = probes.inquiry.elapsed_s
             if best is None or (max_time_s is not None and not self._in_time()):
@@ -228,12 +242,14 @@ class _Planner:
 
     async def _find_sites(self) -> None:
         probes, source = self._probes, self._probes.source
-        if self._in_time(_LOOKING):
+        if self._in_time(_SEEKING_SITES):
             await probes.bound((p, source) for p in probes.peers if p not in self._leaves)
         loaded = await self._load_uplink((await self._sites()).entrances())
         for _ in range(self._steps):
             sites = await self._sites()
-            if not self._in_time(_LOOKING) or not (flows := await trio.to_thread.run_sync(sites.next_tries)):
+            if not self._in_time(_SEEKING_SITES) or not (
+                flows := await trio.to_thread.run_sync(sites.next_tries)
+            ):
                 break
             await probes.bound(flows)
         # The first load may have spent most of its flows on one site's link.
@@ -293,7 +309,7 @@ class _Planner:
                     rate_bps = min(rate_bps, carried.delivered_bps)
                 low_bps = min(rate_bps, carried.delivered_bps)
                 model.add_path(
-                    replace(path, available_bps=rate_bps, available_low_bps=low_bps, method=_GLANCE)
+                    replace(path, available_bps=rate_bps, available_low_bps=low_bps, method=_BURST_ONLY)
                 )
         # The source's own paths show what relaying gains.
         sound = [flow for flow in model.flows if probes.measured(flow) or flow[0] == probes.source]
@@ -315,4 +331,4 @@ def _only(topology: Topology, flows: Iterable[Flow]) -> Topology:
 def _as_bound(path: Path) -> Path:
     if (rate_bps := path.rate_bps()) is None:
         return path
-    return Path(*path.flow, available_high_bps=rate_bps, method=_GLANCE, measured_at=path.measured_at)
+    return Path(*path.flow, available_high_bps=rate_bps, method=_BURST_ONLY, measured_at=path.measured_at)

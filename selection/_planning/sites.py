@@ -1,4 +1,11 @@
-"""From a few measured paths to a guess at all of them: hosts sit at sites, behind their site's links."""
+"""Guesses the rate of every edge, and the links that edges share, from the few that the planner has probed.
+
+Hosts are taken to sit at sites, each with one link out and one link in. Two peers are at one site if the path between
+them is clearly faster than their paths from and to the source, since it must then avoid a slow link that both are
+behind. An untried edge is guessed from the best that its sender has sent and its receiver has received.
+
+Invariant: every path or link that rests on no probe of its own has the method `ASSUMED`.
+"""
 
 import math
 import statistics
@@ -111,7 +118,7 @@ class Sites:
         tried = {(self._site[sender], self._site[receiver]) for sender, receiver in self._speeds_bps}
         senders = set(self._senders)
         exits = [max(senders.intersection(site), key=self._exit_key, default=None) for site in self.sites[1:]]
-        looks = {peer: self._signature(peer) for peer in self._peers}
+        signatures = {peer: self._signature(peer) for peer in self._peers}
         flows = []
         for host in self.entrances():
             site = self._site[host]
@@ -122,7 +129,7 @@ class Sites:
                 if self.guess_bps(other, host)
             ]
             if options:
-                other = min(options, key=lambda other: _distance(looks[other], looks[host]))
+                other = min(options, key=lambda other: _distance(signatures[other], signatures[host]))
                 flows.append((other, host))
                 tried.add((site, self._site[other]))  # the way back can wait for the answer
         return flows
@@ -178,54 +185,67 @@ class Sites:
         return {host for site in ranked for host in [host for host in site if host in hosts][:_GATES]}
 
     def _links(self, flows: Iterable[Flow], by: By) -> list[Bottleneck]:
+        """The links that the sites suggest, and those that loads have found. A found link replaces an assumed one."""
+        cuts = _Cuts(flows)
+        links = self._assumed_links(cuts)
+        for link in sorted(self._known.bottlenecks, key=lambda link: -(link.rate_bps(by) or 0.0)):
+            if link.rate_bps() is not None and self._source not in link.receivers:
+                members = self._likely_flows(link, cuts) | link.flows
+                links[members] = replace(link, flows=members, sure=False, method=ASSUMED)
+                links[link.flows] = link
+        return list(links.values())
+
+    def _assumed_links(self, cuts: "_Cuts") -> dict[frozenset[Flow], Bottleneck]:
         """Each host's uplink and each site's two links, taken to be no faster than they were seen to be."""
-        from_host: defaultdict[str, set[Flow]] = defaultdict(set)
-        to_host: defaultdict[str, set[Flow]] = defaultdict(set)
-        for flow in flows:
-            from_host[flow[0]].add(flow)
-            to_host[flow[1]].add(flow)
-
-        def leaving(hosts: Collection[str]) -> frozenset[Flow]:
-            return frozenset(flow for host in hosts for flow in from_host[host] if flow[1] not in hosts)
-
-        def entering(hosts: Collection[str]) -> frozenset[Flow]:
-            return frozenset(flow for host in hosts for flow in to_host[host] if flow[0] not in hosts)
-
-        def out_bps(hosts: Collection[str]) -> float:
-            return max(self._out_bps[host, local] for host in hosts for local in {False, len(hosts) == 1})
-
-        rates_bps = {leaving([host]): out_bps([host]) for host in self._senders}
+        rates_bps = {cuts.leaving([host]): self._uplink_of_bps([host]) for host in self._senders}
         for site in map(set, self.sites):
             if len(site) > 1:
-                rates_bps[leaving(site)] = out_bps(site)
-                rates_bps[entering(site)] = max(self._in_bps[host, False] for host in site)
+                rates_bps[cuts.leaving(site)] = self._uplink_of_bps(site)
+                rates_bps[cuts.entering(site)] = max(self._in_bps[host, False] for host in site)
         for members, load_bps in product(list(rates_bps), self._loads_bps):
             carried_bps = sum(rate_bps for flow, rate_bps in load_bps.items() if flow in members)
             rates_bps[members] = max(rates_bps[members], carried_bps)
-        links = {
+        return {
             members: Bottleneck(members, None, rate_bps, lower_bound=True, sure=False, method=ASSUMED)
             for members, rate_bps in rates_bps.items()
             if len(members) > 1
         }
 
-        # A collision names only the flows that were loaded. Others that come the same way would collide too.
-        for link in sorted(self._known.bottlenecks, key=lambda link: -(link.rate_bps(by) or 0.0)):
-            senders, receivers = {flow[0] for flow in link.flows}, {flow[1] for flow in link.flows}
-            if link.rate_bps() is None or self._source in receivers:
-                continue
-            site = set(self.sites[self._site[min(senders)]])
-            behind = {host for receiver in receivers for host in self.sites[self._site[receiver]]}
-            capacity_bps = _FASTER * (link.rate_bps("capacity") or 0.0)
-            if len(senders) == 1 and capacity_bps > out_bps(senders):
-                members = leaving(senders)
-            elif senders <= site and site.isdisjoint(receivers) and capacity_bps > out_bps(site):
-                members = leaving(site)
-            else:
-                members = entering(behind if behind.isdisjoint(senders) else receivers - senders)
-            members |= link.flows
-            links[members] = replace(link, flows=members, sure=False, method=ASSUMED)
-            links[link.flows] = link
-        return list(links.values())
+    def _likely_flows(self, link: Bottleneck, cuts: "_Cuts") -> frozenset[Flow]:
+        """A link that was found has only the flows that were loaded. Others that go the same way would cross it too.
+
+        It is taken for the senders' uplink if they never sent much faster, and otherwise for the receivers' downlink.
+        """
+        senders, receivers = set(link.senders), set(link.receivers)
+        site = set(self.sites[self._site[min(senders)]])
+        capacity_bps = _FASTER * (link.rate_bps("capacity") or 0.0)
+        if len(senders) == 1 and capacity_bps > self._uplink_of_bps(senders):
+            return cuts.leaving(senders)
+        if senders <= site and site.isdisjoint(receivers) and capacity_bps > self._uplink_of_bps(site):
+            return cuts.leaving(site)
+        behind = {host for receiver in receivers for host in self.sites[self._site[receiver]]}
+        return cuts.entering(behind if behind.isdisjoint(senders) else receivers - senders)
+
+    def _uplink_of_bps(self, hosts: Collection[str]) -> float:
+        """The fastest that was seen to leave one host, or a site. Traffic within a site does not leave it."""
+        return max(self._out_bps[host, local] for host in hosts for local in {False, len(hosts) == 1})
+
+
+class _Cuts:
+    """Finds which of some flows leave a group of hosts, and which enter it."""
+
+    def __init__(self, flows: Iterable[Flow]) -> None:
+        self._from: defaultdict[str, set[Flow]] = defaultdict(set)
+        self._to: defaultdict[str, set[Flow]] = defaultdict(set)
+        for flow in flows:
+            self._from[flow[0]].add(flow)
+            self._to[flow[1]].add(flow)
+
+    def leaving(self, hosts: Collection[str]) -> frozenset[Flow]:
+        return frozenset(flow for host in hosts for flow in self._from[host] if flow[1] not in hosts)
+
+    def entering(self, hosts: Collection[str]) -> frozenset[Flow]:
+        return frozenset(flow for host in hosts for flow in self._to[host] if flow[0] not in hosts)
 
 
 def _distance(ours: list[float | None], theirs: list[float | None]) -> float:

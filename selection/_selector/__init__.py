@@ -1,8 +1,13 @@
-"""The core's public face: choosing sources from a client's own transfers. docs/selector.md is its manual.
+"""Chooses sources for a client from that client's own transfers, with no probes. docs/selector.md is its manual.
 
-`timing` turns byte counts into rounds, and `sources` keeps what the fit expects of each source. `ranking` orders
-them. `requests` and `lineup` are the two questions: which source for one more request, and which to keep connections
-open to.
+The byte counts that a client reports pass through these modules in order:
+
+1. `timing` turns them into rounds.
+2. `beliefs` gives the rounds to the fit, and copies its results into the plain numbers of `sources`.
+3. `ranking` orders the sources by what they would add.
+4. `requests` names the source for one more request, and `lineup` names those to keep long connections to.
+
+`selector` has the public classes, and `driven` the variant that tightlink's own downloader uses.
 """
 
 from selection._selector.selector import Request, Selector

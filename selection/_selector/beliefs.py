@@ -1,4 +1,7 @@
-"""The sources of one client, and the fit of its rounds.
+"""Keeps one client's sources up to date with the fit of its rounds.
+
+A selector is called from the client's own threads or event loop, so no call may take long. Fitting is therefore done
+a little at a time, and its results are copied into each `Source`, where a choice can read them at once.
 
 Invariants:
 - Times are on the client's clock, made monotonic. Only rounds carry the calendar's time.
@@ -31,12 +34,12 @@ from selection._selector.sources import Room, Site, Source
 from selection._selector.timing import Span
 from selection._topology import Topology
 
-#: Sources whose numbers are brought up to date in one call: about 1 ms.
+#: One call brings this many sources up to date, which takes about 1 ms. With fewer, choices would lag the fit.
 _REFRESHED = 20
 
 
 class Beliefs:
-    #: Units of the fit's work in one call: about 2 ms.
+    #: One call does this many units of the fit's work, which take about 2 ms. More would hold up the client.
     WORK = 250
 
     def __init__(
@@ -115,7 +118,7 @@ class Beliefs:
             self._by_flow[flow].seen_s = self.now_s
 
     def _is_news(self, round_: Round) -> bool:
-        """Lower bounds that are under all that is believed already are not."""
+        """Whether a round could change the fit. One that has only lower bounds, all under what is believed, cannot."""
         loads_bps: dict[Room, float] = {}
         for flow, sample in round_.samples.items():
             source = self._by_flow[flow]
@@ -126,7 +129,7 @@ class Beliefs:
         return any(load_bps > room.rate_bps for room, load_bps in loads_bps.items())
 
     def add_round(self, round_: Round) -> None:
-        """It is taken to have ended now."""
+        """Give a round to the fit, as one that has just ended."""
         self.fit.add(replace(round_, at_s=self._epoch_s + self.now_s))
 
     def absorb(self, work: float = WORK) -> None:
@@ -173,10 +176,11 @@ class Beliefs:
         self.version += 1
 
     def _beside_kin(self, flow: Flow) -> bool:
+        """Whether this flow may have been held back by another of about the same round trip."""
         return any(self.fit.kinship.are_kin(flow, other) for other in suspects(self.fit, flow))
 
     def _place(self, source: Source) -> None:
-        """Put a source at the first site that it is kin to, and note the most that the site has given."""
+        """Put a source at the first site that has about its round trip, and note the most that the site has given."""
         if source.rtt_s is not None and source.site not in self._sites:
             kin = (site for site in self._sites if self.fit.kinship.are_near(site.rtt_s, source.rtt_s))
             source.site = next(kin, None) or Site(0.0, rtt_s=source.rtt_s)
@@ -189,7 +193,7 @@ class Beliefs:
         return self._by_flow[flow].site if flow in self._by_flow else None
 
     def _estimate(self, flow: Flow) -> Estimate | None:
-        """Where probes have had a say, the record has weighed them against TCP."""
+        """What one connection gets. If the flow has been probed too, its `Path` weighs the probes against TCP."""
         tcp, udp = estimate(self.fit, flow, "tcp"), estimate(self.fit, flow, "udp")
         if udp is None:
             return tcp
@@ -206,7 +210,7 @@ class Beliefs:
         return source.rate_bps * (1 if most < 1.5 else most + 1)
 
     def _refresh_links(self) -> None:
-        """A room keeps its load for as long as its link has the same flows."""
+        """Give each source the links that the fit has it cross. A link whose flows are unchanged keeps its load."""
         for source in self._linked:
             source.links = []
         rooms, self._rooms, self._linked, self.line = self._rooms, {}, [], None

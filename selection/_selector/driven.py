@@ -1,4 +1,8 @@
-"""A selector for our own drivers, which know more than a client's byte counts: who is ready, and how long is left."""
+"""The selector that tightlink's own downloader uses.
+
+The downloader knows more than a client's byte counts: which mirrors are ready, their round trips, and how long the
+download has left. `DrivenSelector` lets it pass those to the lineup, and read a final topology at the end.
+"""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -72,7 +76,10 @@ class DrivenSelector(Selector):
         return topology
 
     def _presume_links(self, topology: Topology) -> None:
-        """A promise that rests on kin being apart, and that no round has kept, is not made."""
+        """Add an unsure link between chosen sources of one round trip, unless a round has shown them to be apart.
+
+        Otherwise the topology would promise a total that was never seen.
+        """
         tried = [source for source in self._beliefs.sources.values() if source.rate_bps]
         links = presumed_links(tried)
         while links:

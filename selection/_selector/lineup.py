@@ -23,18 +23,20 @@ from selection._selector.timing import SLICE_S
 from selection._servers import ServerChoice, best_servers, pick_servers
 from selection._topology import Topology
 
-#: A client with long connections is taken to go on for this long. A shorter one has little to gain or to lose.
+#: A client with long connections is expected to go on for at least this long. A smaller value would make too few
+#: early trials seem worth their cost, and a client that ends sooner has little to lose.
 _LEAST_HORIZON_S = 6.0
-#: A change of leaders must promise this much: the error of a rate, and the cost of starting slowly again.
+#: A change of leaders must promise this factor, which covers the error of a rate and the cost of a new slow start.
 _WORTH = 1.06
-#: A source on trial that never reaches a steady rate is given up after this long, and so many round trips.
+#: A trial that never reaches a steady rate ends after this time plus this many round trips. Less would cut off the
+#: slow start of a far source, and more would leave a place to one that is stuck.
 _PATIENCE_S, _PATIENCE_TRIPS = 2.0, 12
-#: A choice is made among the leaders and this many more, which keeps it to a millisecond.
+#: A choice is made among the leaders and about this many of the next best, which keeps it to a millisecond.
 _SHORT_LIST = 16
 
 
 class Lineup:
-    """`steady` gives the number of slices in which a source's rate has not been rising."""
+    """The sources that should be open. `steady` gives the number of slices in which a source's rate was not rising."""
 
     def __init__(self, beliefs: Beliefs, k: int | None, width: int, steady: Callable[[Source], int]) -> None:
         self._beliefs, self.k, self._steady = beliefs, k, steady
@@ -175,7 +177,7 @@ class Lineup:
                 self._start(source)
 
     def _best_by_hope(self, tried: list[Source], believed_bps: float) -> list[Source]:
-        """A set that has run already is not run again. The hopes that proposed it are halved instead."""
+        """The best set by hope, if it is worth a trial. A set that has run already has its hopes halved instead."""
         for _ in range(3):
             links = [link for source in self.leaders if (link := self._suspected_link(source))]
             best, hoped_bps = self._pick({source: self._hope_bps(source) for source in tried}, *links)
@@ -190,6 +192,9 @@ class Lineup:
         return []
 
     def _hope_bps(self, source: Source) -> float:
+        """What a source would give if its doubt turned out well. Each further trial that did not show it halves the
+        doubt.
+        """
         doubt_bps = max(0.0, source.high_bps / (1 + NEAR) - source.rate_bps)
         return self._worth_bps(source, source.rate_bps + doubt_bps * 0.5 ** max(0, source.trials - 1))
 
@@ -236,7 +241,7 @@ class Lineup:
         )
 
     def _start(self, source: Source) -> None:
-        """One that is open already needs a slice more, in which the others settle."""
+        """Begin a source's trial. One that is open already needs a further slice, in which the others settle."""
         source.trials = max(source.trials, 1)
         slices = self._steady(source) + 2 if source in self.open else 1
         self._trials[source] = slices, self._beliefs.now_s + _PATIENCE_S + _PATIENCE_TRIPS * source.overhead_s

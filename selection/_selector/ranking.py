@@ -1,4 +1,8 @@
-"""The sources in the order of what they give, and what one more request to each would add.
+"""Orders the sources by what they give, and says what one more request to each would add.
+
+What a request adds is less than what its source gives alone when open requests already use the source's line, a link
+that it shares, or its site. A new connection is also charged for its handshake and slow start. A source that has not
+been tried is judged by the others on its host, and by how much the tried sources have differed.
 
 Invariants:
 - The lists are made again only a few times a second, so a choice that reads their heads takes the same time however
@@ -15,17 +19,23 @@ from selection._selector.beliefs import Beliefs
 from selection._selector.sources import NEWEST, SITE_SHARES, Room, Source
 from selection._selector.timing import SLICE_S
 
-#: A new connection must earn its slow start back within this time, or the choice would follow noise.
+#: A new connection must earn its slow start back within this time. If it were longer the choice would follow noise,
+#: and if shorter a client would stay with a source that is somewhat slower.
 _PAYBACK_S = 3.0
-#: What any change of source is taken to cost beside its round trips, so that equal sources do not take turns.
+#: Any change of source is charged this beside its round trips, so that equal sources on a fast network do not
+#: alternate. It is small beside the payback time, so it does not hide a real gain.
 _CHANGE_S = 0.1
-#: Among sources that would add nothing, this weight on their fair share spreads the requests.
+#: Among sources that would add nothing, this weight on their fair share spreads the requests. It is small so that it
+#: only breaks ties.
 _SHARE = 0.05
-#: What a site's link is taken to have, beside the most that has been seen of it.
+#: A site's link is taken to be this much faster than the most that it has given. At 1 a second source there would
+#: hardly ever be used, and far above 1 requests would crowd a full link.
 _SITE_SPARE = 1.15
-#: Of two untried sources that promise the same, the one on a new host has more to reveal.
+#: An untried source on a known host is discounted by this, because one on a new host has more to reveal. It is near 1
+#: so that it only breaks near-ties.
 _KNOWN_HOST = 0.9
-#: An untried source is as likely to be at a new site as if this many had been seen at sites of their own.
+#: The chance that an untried source is at a site in use is reckoned as if this many more sources had been seen at
+#: sites of their own. It keeps the first few sources from deciding that all the others are crowded.
 _NEW_SITES = 12
 #: A dozen sources can all be middling by chance, so one more is counted that adds this many times the best so far.
 #: With less than this, some first runs in the simulator stopped trying too soon and lost to the moving average.

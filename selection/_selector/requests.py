@@ -6,7 +6,7 @@ how long the client will go on, so trials that pay back within seconds are made 
 it goes on for as long again as it has so far share a small allowance.
 
 Invariants:
-- A choice looks only at the heads of the ranking, so its time does not grow with the number of sources.
+- A choice reads only the heads of the ranking, so its time does not grow with the number of sources.
 - After the first seconds, trials cost a bounded share of the client's rate.
 """
 
@@ -24,12 +24,17 @@ from selection._selector.sources import Source
 
 #: A trial that pays back this soon is made at once. Of 3 to 12 s, this gave the best first runs in the simulator.
 _SOON_S = 3.0
-#: The share of its time that a client spends on trials that pay back slowly, and the most saved up.
+#: Trials that pay back slowly may take this share of a client's time, and this many seconds of that allowance can be
+#: saved up. The share is what a steady network loses, and a smaller one would notice a recovery later.
 REVIEW_SHARE, _MOST_SAVED_S = 0.03, 3.0
-#: The chance that a second connection to a source gets a rate of its own, as under a throttle or random loss.
+#: The assumed chance that a second connection to a source gets a rate of its own, as under a throttle or random loss.
+#: It is low because the trial otherwise only splits one connection's rate.
 _SCALES = 0.05
-#: The chance that a source shares nothing with those of its round trip, and that one trial shows it.
+#: The assumed chance that a source shares nothing with those of its round trip, and that one trial shows it. One
+#: trial may not, so this is a little under `1 - SITE_SHARES`.
 _APART = 0.1
+#: A choice compares this many of the best sources beyond those in use, and the other lists here are as short. More
+#: would slow every request, and fewer could miss the best source that is not behind a full link.
 _SHORT_LIST = 12
 
 
@@ -71,13 +76,12 @@ class Requests:
         return source, source.gives_bps(size_bits)
 
     def rank(self, *, at_once: bool = False) -> None:
-        """Make the ranking again if that is due, and with it the list of the sources most worth another look."""
+        """Make the ranking again if that is due, and with it the list of the sources most worth another trial."""
         ranking = self._ranking
         if ranking.update(at_once=at_once) and self._bars_bps:  # long connections need no such list
             bar_bps = min(islice(ranking.gives_bps.values(), max(1, ranking.open)), default=0.0)
-            few = (
-                len(ranking.gives_bps) <= 4 * _SHORT_LIST
-            )  # among many, a change in a slow one is a long shot
+            # Among many sources, the hope that one that was always slow has changed is not worth the work.
+            few = len(ranking.gives_bps) <= 4 * _SHORT_LIST
             worth = {
                 source: self._review_gain_bps(source, ranking.size_bits, bar_bps, ranking.new_bps) * gives_bps
                 for source, gives_bps in ranking.gives_bps.items()
@@ -98,7 +102,7 @@ class Requests:
     def _trials(
         self, untried: Source | None, reviews: list[Source], top: Source, bar_bps: float, size_bits: float
     ) -> Iterator[_Trial]:
-        """A source that has not been seen, another look at one that has, or a second connection to the `top` one."""
+        """A source that has not been seen, one that is worth trying again, or a second connection to the `top` one."""
         ranking, line = self._ranking, self._beliefs.line
         new_bps = max(ranking.new_bps, ranking.usual_bps / 2 - bar_bps)
         new_bps *= min(1.0, size_bits / ranking.size_bits)  # a short request reveals little

@@ -1,4 +1,7 @@
-"""`Selector` and `Request`, as a client sees them.
+"""`Selector` and `Request`, which are all that a client sees of this package.
+
+They check the client's arguments, keep track of its connections, and pass its byte counts on. A selector has no
+thread of its own, so each call also does a little of the fitting that is waiting.
 
 Invariants:
 - Every public call takes one lock, does a bounded amount of work, and waits for nothing else.
@@ -28,23 +31,26 @@ from selection._topology import Topology
 
 #: With no `k`, no more connections than this are asked for, which is what aria2 allows too.
 MOST_OPEN = 16
-#: A chosen source that sends nothing for this long has failed. TCP has by then sent a lost SYN twice more.
-#: One that has failed already is given a quarter of that, and its round trips.
+#: A chosen source that sends nothing for this long has failed, since TCP has by then sent a lost SYN twice more. One
+#: that has failed already is given a quarter of this time, plus some round trips.
 _SILENT_S = 4.0
-#: A thread that was on the processor for this share of a request was itself the limit.
+#: A thread that was on the processor for this share of a request was itself the limit. It is under 1 because even a
+#: thread that never waits is sometimes descheduled.
 _BUSY = 0.9
 #: A source's requests make no more than one round in this time, so that thousands a second cost no more than dozens.
 _ROUND_GAP_S = 0.05
 
 
 class Selector:
-    """Chooses among `sources` from the client's own transfers. Sources are any strings, such as URLs of mirrors.
+    """Chooses among `sources` from the client's own transfers.
 
-    It has no sockets, threads or event loop, never waits, and may be called from any thread. Use `request` for
-    one request at a time, or `choice` and `received` for long connections.
+    A source is any string but "" and "self", such as a mirror's URL. The selector has no sockets, threads or event
+    loop, never waits, and may be called from any thread. Use `request` for one request at a time, or `choice` and
+    `received` for long connections, but not both ways on one selector.
 
     `known` is a topology to start from, such as an earlier run's. `k` is the number of sources in `choice`; by
-    default it is the fewest that reach the best total. `clock` gives seconds, and `seed` fixes the order of trials.
+    default it is the fewest that reach the best total, and at most 16. For tests, `seed` fixes the order of trials
+    and `clock` is a function that gives seconds. A clock that steps back counts as standing still.
 
     >>> selector = Selector(["https://a.example/", "https://b.example/"])
     >>> with selector.request() as request:
@@ -81,7 +87,7 @@ class Selector:
                 f"known must be a Topology, not a {type(known).__name__}; use Topology.load for a file"
             )
         self._lock = threading.Lock()
-        #: A thread's time on the processor can be set only beside a real clock.
+        #: A thread's time on the processor can be compared only with a real clock. With any other it is always 0.
         self._busy_clock = (
             time.thread_time if clock in (time.monotonic, time.perf_counter, time.time) else float
         )
@@ -102,8 +108,12 @@ class Selector:
     def request(self, among: Iterable[str] | None = None, size: int | None = None) -> "Request":
         """Name the source for one more request, given those that are open. Use the result in a `with` block.
 
-        `among` is who has the piece, and `size` its bytes if they are known. An exception that leaves the block
-        counts against the source, and a cancellation does not.
+        `among` lists the sources that have the piece. `size` is its bytes, so that a short request can go to a near
+        source and a long one to a fast source; without it, the usual size so far is assumed.
+
+        An exception that leaves the block counts against the source, and a cancellation does not. A source that fails
+        is left alone for 1 s, and for twice as long after each further failure in a row, up to a minute. If every
+        candidate is failing, the one whose wait ends first is named.
         """
         size_bits = None if size is None else 8 * check_number("size", size)
         names = None if among is None else check_sources(among, "among")
@@ -134,7 +144,10 @@ class Selector:
 
     @property
     def choice(self) -> ServerChoice:
-        """The sources to have long connections to now, which at times include some on trial."""
+        """The sources to have long connections to now, which at times include some on trial.
+
+        Read it several times a second. A chosen source that sends nothing for 4 s has failed, and is replaced.
+        """
         with self._lock:
             now_s = self._beliefs.tick()
             if self._think() or self._choice is None or now_s > self._chosen_s + 2 * SLICE_S:
@@ -175,7 +188,7 @@ class Selector:
             raise UsageError(f"{printable(repr(name), 80)} is not one of the sources; add it first") from None
 
     def _ready(self, now_s: float) -> list[Source]:
-        """Those that are not backing off or, if all are, the one whose turn is next."""
+        """Those that are not backing off or, if all are, the one whose wait ends first."""
         sources = self._beliefs.sources.values()
         return [s for s in sources if s.retry_s <= now_s] or sorted(sources, key=lambda s: s.retry_s)[:1]
 
@@ -201,7 +214,9 @@ class Selector:
             source.idle_s = connection.times_s[-1]
 
     def _note_silence(self, now_s: float) -> None:
-        """When every source is silent the client may only be idle, so then no back-off grows."""
+        """Fail each chosen source that has gone silent. If all have, the client may only be idle, so no back-off
+        grows.
+        """
         heard_s = {s: c.times_s[-1] for s, c in self._lasting.items()}
         for source, opened_s in self._lineup.open.items():
             suspect = source.failure and source.rate_bps
@@ -229,6 +244,7 @@ class Selector:
         self._think(rank_now=new)
 
     def _learn(self, request: "Request", now_s: float) -> None:
+        """Take a source's overhead from a request that has ended, and give its round to the fit."""
         source, connection = request._source, request._connection
         due = now_s > source.seen_s + _ROUND_GAP_S
         span = self._timing.of_request(connection) if due else None
@@ -258,7 +274,7 @@ class Request:
         source.idle *= source.is_warm(now_s)
         self._warm = source.idle > 0
         source.idle -= self._warm
-        # A new connection may crawl. Two slow requests in a row are the source's doing.
+        # A new connection may be slow by chance, so one low rate is excused. A second in a row counts.
         source.excused = not (source.excused or (self._warm and source is selector._ranking.left))
         self._connection.excused_bps = source.rate_bps * source.excused
         selector._ranking.left = None
@@ -272,7 +288,10 @@ class Request:
         return f"<Request to {printable(self.source)}>"
 
     def received(self, n_bytes: int) -> None:
-        """Report a chunk of payload as soon as it arrives."""
+        """Report a chunk of payload as soon as it arrives.
+
+        One count at the end works too, but then round trips cannot be told from rates.
+        """
         n_bytes = _check_bytes(n_bytes)
         selector = self._selector
         with selector._lock:
@@ -284,7 +303,7 @@ class Request:
 
     @contextlib.contextmanager
     def paused(self) -> Iterator[None]:
-        """Wrap a wait of the client's own, such as for a full disk queue, so that the source is not blamed."""
+        """Wrap a wait of the client's own, such as for a full disk queue, so that the source is not taken for slow."""
         self._connection.held_until_s = math.inf
         try:
             yield

@@ -1,7 +1,8 @@
 """What is expected of each source now, in the plain numbers that a choice needs within microseconds.
 
 The fit is the authority. This is a cache of it, with what the fit does not hold: the time that a request takes
-beside its bytes, failures, and the load that open requests put on each link.
+beside its bytes, failures, and the load that open requests put on each link. Whatever has a rate that requests can
+use up is a `Room`: a source's own line, a shared link, or a site.
 """
 
 import math
@@ -12,19 +13,24 @@ from dataclasses import dataclass, field
 from probing._internal import STEADY_S, Estimate, Flow
 from selection._selector.timing import round_trips
 
-#: A source that fails is left alone for this long, and twice as long after each further failure in a row.
+#: A source that fails is left alone for the first time, and twice as long after each further failure in a row, up to
+#: the second. So a passing fault costs a second, and a dead source costs one failed request a minute.
 _FIRST_RETRY_S, _LAST_RETRY_S = 1.0, 60.0
 #: A fall that has only just begun is expected to last this long: about as long as CUBIC crawls.
 _TROUBLE_S = 5.0
-#: The weight of the newest request in the means of sizes and of failures.
+#: The weight of the newest request in the running means of sizes and of failures. With more, one failure would lose a
+#: good source its place; with less, a source that fails often would keep it.
 NEWEST = 0.3
 #: Linux starts slowly again after this long idle, plus a round trip (RFC 5681, section 4.1).
 _WARM_S = 0.2
-#: The chance that two sources with one round trip share a link.
+#: The assumed chance that two sources with one round trip share a link. It is high because a collision slows both
+#: requests, and under 1 so that they are sometimes tried together.
 SITE_SHARES = 0.85
-#: A rate that is only "at least" is seldom under this part of the truth.
+#: A rate that is only "at least" is taken to be no less than this part of the truth. Without such a cap, every lower
+#: bound would promise enough to be worth a trial.
 _LEAST_PART = 0.4
-#: The chance that a source is much faster than it seemed, with and without a reason to think that it was held back.
+#: The assumed chance that a source is much faster than it seemed, with and without a reason to think that it was held
+#: back. Higher values would buy more repeated trials, and lower ones would let one bad sample stand.
 _LIKELY, _UNLIKELY = 0.3, 0.05
 
 

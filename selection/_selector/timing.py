@@ -25,10 +25,13 @@ _TIMING_S = 0.008
 _RISING = 1.25
 #: CUBIC crawls for seconds after an early loss, on the kernel testbed at no less than this part of the path's rate.
 _CRAWL = 1 / 6
-#: The error of a rate that could not be told from the request's round trips.
+#: The relative error given to a rate that could not be told from its request's round trips. It is wide so that any
+#: rate from a steady stretch outweighs it.
 _WHOLE_REQUEST = 0.15
 #: RFC 6928's initial window.
 FIRST_FLIGHT_BYTES = 14_600
+#: A connection keeps this many reports, and this many ended connections are kept as background for later rounds. They
+#: bound the memory and the work of a round. Half of the reports still cover a second, or four slices.
 _MOST_POINTS, _MOST_ENDED = 256, 64
 #: IP-layer bits for each byte of payload.
 BITS = 8 * IP_PER_PAYLOAD

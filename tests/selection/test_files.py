@@ -162,6 +162,14 @@ def test_plot(topology, tmp_path):
     assert (tmp_path / "t.PNG").read_bytes().startswith(b"\x89PNG")
 
 
+def test_plot_marks_a_host_chosen_by_its_own_name(tmp_path):
+    pytest.importorskip("matplotlib")
+    topology = Topology([Path("10.0.0.1", "self", 30e6)])
+    topology.names["10.0.0.1"] = "fra-1"
+    topology.plot(tmp_path / "t.svg", chosen=["fra-1"])
+    assert "#1f77c4" in (tmp_path / "t.svg").read_text()
+
+
 def test_plot_says_what_is_wrong(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(UsageError, match=r"tightlink\[plot\]"):
