@@ -181,8 +181,7 @@ class Membership:
 
     async def _on_members(self, connection: Connection, request: Message) -> Mapping[str, object]:
         self._own_address.reached_at(connection, request)
-        now = trio.current_time()
-        return {"members": [record.to_wire(now) for record in self._roster.by_name().values()]}
+        return {"members": self._roster.to_wire(trio.current_time())}
 
     async def _connect(self, name: str) -> Connection:
         record = self._roster.by_name().get(name) if name.startswith("nat-") else None

@@ -9,7 +9,7 @@ The finer rules of the wire are these:
 
 - A member that was held as alive stays listed, as "suspect", for 2 s after a report of its death arrives.
 - Dead records are dropped, and not accepted, after three days, or after ten minutes if they have no address.
-- A list has at most 4,096 records. The reply to `members` has one for each address.
+- A list has at most 4,096 records. The reply to `members` has one for each address, as far as a frame holds them.
 - A record's `name` has up to 253 characters and its `version` up to 64. Neither ever changes, so a record that lacks
   one does not remove it.
 - A member with no address goes by `nat-` and the first four bytes of its id in hexadecimal.
@@ -27,7 +27,7 @@ from typing import Any, Literal
 from _tightlink.errors import UsageError
 from overlay._wire.address import Address, parse_address
 from overlay._wire.connection import ID_BYTES, MAX_NAME
-from overlay._wire.frames import Message, ProtocolError
+from overlay._wire.frames import MAX_ITEMS, Message, ProtocolError
 from probing._internal import SELF
 
 #: An accused member is still listed for this long: time for a denial to cross a few slow links.
@@ -38,6 +38,8 @@ FORGET_S = 3 * 24 * 3600.0
 FORGET_UNDIALLABLE_S = 600.0
 #: The longest list that a message may hold. It bounds the memory, and is far above the few hundred members intended.
 MAX_RECORDS = 4096
+#: A record and its nine fields count as 11 of a frame's items, and a few are left for the reply around them.
+_MOST_IN_A_REPLY = (MAX_ITEMS - 16) // 11
 #: In characters. It leaves room for any version that PEP 440 gives as an example.
 _MAX_VERSION = 64
 
@@ -244,6 +246,11 @@ class Roster:
         """A restarted peer has a new id. Of all that have had one address, the last to live counts."""
         in_order = sorted(self.records(), key=lambda record: (record.alive, record.died_at or 0.0))
         return {record.name: record for record in in_order}
+
+    def to_wire(self, now: float) -> list[dict[str, object]]:
+        """The list for a newcomer. If one frame cannot hold it, those that died first are left out."""
+        records = sorted(self.by_name().values(), key=lambda r: (r is self.me, r.alive, r.died_at or 0.0))
+        return [record.to_wire(now) for record in records[-_MOST_IN_A_REPLY:]]
 
     def called(self, name: str) -> list[Record]:
         """The members that gave themselves this name. The dead count only if none of them lives."""

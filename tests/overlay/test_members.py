@@ -11,13 +11,23 @@ from overlay._members import Membership, links, membership, roster
 from overlay._members.roster import Record, Roster
 from overlay._node import open_node
 from overlay._wire.address import Address
-from overlay._wire.frames import Message, ProtocolError
+from overlay._wire.frames import Message, ProtocolError, decode_body, encode_frame
 
 SECRET = bytes(32)
 
 
 def record(number, **fields):
     return Record(bytes([number]) * 16, **{"address": Address("127.0.0.1", 1000 + number), **fields})
+
+
+def test_a_full_list_still_fits_the_reply_to_a_newcomer():
+    mine = Roster(record(0))
+    dead = [Record(n.to_bytes(16), 0, Address("127.0.0.2", n), died_at=0.0) for n in range(1, 4000)]
+    mine.merge([record(1), *dead], 10.0)
+    reply = decode_body(encode_frame({"ok": True, "members": mine.to_wire(10.0)})[4:])
+    told = [Record.from_wire(fields, 10.0) for fields in reply.messages("members")]
+    assert len(told) > 2900
+    assert {each.id for each in told if each.alive} == {record(0).id, record(1).id}
 
 
 @settings(derandomize=True, deadline=None)
