@@ -1,8 +1,10 @@
-"""Joint trains: several flows load their paths at the same moment while others listen.
+"""The trains of a load, in which several flows fill their paths at the same moment, and how each train is read.
 
-A loaded flow shows by its rate whether it met a queue. A *sentinel* sends only a trickle of the smallest
-packets, and shows by its delay whether it sits behind a first-in-first-out queue that the others are filling.
-Every figure here comes from one sender's and one receiver's clock, as differences, so offsets cancel.
+A loaded flow shows by its rate whether it met a queue. A *sentinel* sends only ten of the smallest packets, before the
+load and late in it, and shows by its delay whether it sits behind a first-in-first-out queue that the others are
+filling. Nearer senders start later, so that all reach a common receiver together.
+
+Invariant: only differences between one flow's one-way delays are used, so the hosts' clocks need not agree.
 """
 
 import math
@@ -13,9 +15,8 @@ import numpy as np
 
 from probing._joint_rates import FlowRate
 from probing._network import MAX_ROUND_PACKETS, MIN_PACKET_BYTES, Arrivals, Bools, Floats, Ints, Route, Train
+from probing._records import Flow
 from probing._stalls import LINK_STALL_DOUBT, Stalls, find_stalls
-
-Flow = tuple[str, str]
 
 #: Sentinels start this long before the load, to see empty queues. Senders are in step to a few ms.
 _LEAD_S = 0.006
@@ -25,7 +26,7 @@ _BEFORE, _DURING = np.linspace(0, 0.75, 4), np.linspace(0.62, 0.87, 6)
 _SETTLE_S = 0.0003
 #: A delay above this is a standing queue, and not a few packets of cross traffic.
 _STANDING_S = 0.0015
-#: A slow flow sends smaller packets sooner than fewer than this.
+#: A slow flow makes its packets smaller so as to send this many. With fewer, one loss would move its rate by over 4%.
 _FEWEST_PACKETS = 24
 #: The head of a load is left out of rates: small token buckets empty and late senders join during it.
 _HEAD = 0.12

@@ -1,4 +1,9 @@
-"""What a flow got in a round, and the fluid model that turns it into a link's available bandwidth."""
+"""What a flow got in a load, and the fluid model that turns that into a link's available bandwidth.
+
+An overloaded link passes more of a load than it had free, because the load pushes cross traffic aside. The fluid model
+treats both as smooth streams that share a first-in-first-out (FIFO) queue in proportion to their rates. The *knee* is
+the offered rate at which a load begins to fall short, which is the available bandwidth.
+"""
 
 import math
 from dataclasses import dataclass
@@ -7,8 +12,8 @@ from dataclasses import dataclass
 PACKET_BITS = 12_000
 #: A load that loses less than this has come through whole, as far as timing can tell.
 WHOLE = 0.03
-#: A queue overflowed if a flow lost over the first of these, and its delay accounts for under the second of that.
-_OVERFLOW_LOSS, _OVERFLOW_DELAY = 0.05, 0.4
+#: Idle links and timestamps move a delay by about this much, so a smaller rise is no sign of a queue.
+JITTER_S = 0.0005
 
 
 @dataclass(frozen=True)
@@ -25,12 +30,6 @@ class FlowRate:
     duration_s: float
 
     @property
-    def overflowed(self) -> bool:
-        """It lost far more than its delay accounts for, so its queue was full."""
-        lost = self.shortfall
-        return lost > _OVERFLOW_LOSS and self.rise_s < _OVERFLOW_DELAY * lost * self.duration_s
-
-    @property
     def shortfall(self) -> float:
         """The part of the offered rate that did not come through."""
         return 1 - self.delivered_bps / self.offered_bps
@@ -45,11 +44,6 @@ def available_bps(capacity_bps: float, offered_bps: float, delivered_bps: float)
         return 0.0
     cross_bps = capacity_bps * offered_bps / delivered_bps - offered_bps
     return max(0.0, min(capacity_bps - cross_bps, delivered_bps, capacity_bps))
-
-
-def expected_shortfall(capacity_bps: float, available_bps: float, offered_bps: float) -> float:
-    """The same model the other way round."""
-    return max(0.0, 1 - capacity_bps / (offered_bps + max(0.0, capacity_bps - available_bps)))
 
 
 def cross_noise(capacity_bps: float, available_bps: float, duration_s: float) -> float:

@@ -1,8 +1,10 @@
 """Sending a joint load so that the hosts' stalls do not decide what it shows.
 
-On a busy machine hardly any round of 40 ms is free of stalls, so waiting for one that is would not do, and with
-several senders too little is left once every stall is cut out. But if senders make up for each stall, a queue
-ends up as long as it would have been, give or take one stall. So the load is sent again, long enough to dwarf that.
+A *stall* is a moment in which a host's scheduler keeps it from sending or receiving, and *blur* is the error that
+stalls put on a rate. On a busy machine hardly any round of 40 ms is free of stalls, so waiting for one that is would
+not do, and with several senders too little is left once every stall is cut out. But if senders make up for each stall,
+a queue ends up as long as it would have been, give or take one stall. So the load is sent again, long enough to dwarf
+that.
 """
 
 import math
@@ -13,15 +15,17 @@ import numpy as np
 import trio
 
 from probing._budget import Meter
-from probing._joint import Flow, Load, Reading, joint_trains, read
+from probing._joint import Load, Reading, joint_trains, read
 from probing._network import Arrivals, Network, Route
+from probing._records import Flow
 from probing._stalls import UNSTEADY, Stalls, find_stalls
 
 #: Stalls should blur a rate by no more than cross traffic does. Twice this is worth another round.
 _WANTED_BLUR = 0.03
-#: So is a load that they thinned by this part, since it may have filled nothing.
+#: A load that stalls thinned by this part is worth another round too, since it may have filled nothing.
 _THINNED = 0.05
-#: This many times 40 ms is eight of the longest stalls that schedulers deal out.
+#: A load is made at most this many times longer. That takes 40 ms to eight of the longest stalls that schedulers deal
+#: out.
 _MOST_STRETCH = 4
 #: No load is stretched beyond these, which a peer allows a guest and a slow link can still pass in time.
 _MOST_BYTES, _LONGEST_S = 3_000_000, 0.6

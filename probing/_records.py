@@ -1,4 +1,12 @@
-"""What one measurement says: a path between two hosts, or a link that several flows share."""
+"""What a measurement says: a `Path` between two hosts, or a `Bottleneck` that several flows share.
+
+Records come from the fit, from users' code and from saved files, and every prediction rests on them. So they are
+checked once, here, when they are made.
+
+Invariants:
+- A record is never changed once it is made.
+- Each of its numbers is finite and not negative, or is None for "unknown". Anything else raises `UsageError`.
+"""
 
 import math
 import numbers

@@ -1,4 +1,8 @@
-"""TCP rounds as a network runs them: short bulk transfers, and what the sender's kernel counted."""
+"""TCP rounds as a network runs them: short bulk transfers, and what the sender's kernel counted.
+
+This is the interface between the driver, which plans and reads a TCP round, and the peers that send it. It is apart
+from `Network` because the simulator and older peers cannot run TCP.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +16,7 @@ from probing._records import Flow
 if TYPE_CHECKING:  # a peer that only serves needs no numpy
     from probing._network import Floats
 
-#: Peers refuse a longer load.
+#: Peers refuse a longer load, which would keep other clients waiting. Released peers check it, so it cannot be raised.
 MAX_LOAD_S = 8.0
 
 

@@ -1,4 +1,14 @@
-"""Which servers to use together. docs/methods/selection.md explains the method."""
+"""Which servers to use together, so that their total rate is the highest.
+
+The k fastest are a poor choice if they share a link. Seen from one receiver, links nest, so they form a tree. From the
+leaves up, each link gets a table of the best total for 0 to k servers behind it, capped at its rate. That is exact, and
+takes O(nk) steps. If fewer than k servers already reach the best total, the rest are those on the least crowded links.
+
+Where links do not nest, the problem is NP-hard. If there are few choices, all are tried. Otherwise straddling links are
+split, and the answer to that easier problem is improved by exchanging one server at a time.
+
+Invariant: work is counted in steps and not in seconds, so one topology always gives one choice.
+"""
 
 import bisect
 import functools
@@ -13,17 +23,15 @@ from _tightlink.errors import UsageError
 from _tightlink.text import printable
 from probing._internal import SELF, By, check_count
 from selection._reasons import explain_doubt, explain_paths, explain_servers
-from selection._sharing import Limits
+from selection._sharing import SAME, Limits
 from selection._topology import Topology
 
-#: With no k, the share of the best total that is worth no further server.
+#: With no k, the share of the best total that is worth no further server. The rest is within a probe's error.
 ENOUGH = 0.95
 #: Where links do not nest, try every choice up to this many (some 50 ms); above it, exchange servers.
 _EXHAUSTIVE_CHOICES = 2000
 #: Flows that the exchanges may evaluate in all: some 0.2 s.
 _EXCHANGE_WORK = 100_000
-#: Far above rounding error and far below any measured difference.
-_SAME = 1e-9
 
 
 @dataclass(frozen=True)
@@ -109,7 +117,7 @@ def _choose(limits: Limits, k: int | None) -> list[int]:
         chosen = _fill(limits, root.take(min(k, len(totals) - 1)), k)
         return chosen if nested else _improve(limits, chosen)
     everyone = list(range(len(limits.flows)))
-    enough_bps = ENOUGH * (totals[-1] if nested else _total_bps(limits, everyone)) * (1 - _SAME)
+    enough_bps = ENOUGH * (totals[-1] if nested else _total_bps(limits, everyone)) * (1 - SAME)
     # Links that were left out only lower the totals, so no smaller count can be enough.
     count = max(1, bisect.bisect_left(totals, enough_bps))
     chosen = _fill(limits, root.take(min(count, len(totals) - 1)), count)
@@ -233,7 +241,7 @@ def _improve(limits: Limits, chosen: list[int], work: int = _EXCHANGE_WORK) -> l
         options = [[*rest, server] for server in (chosen[0], *_by_headroom(limits, rest)[:4])]
         chosen = max(options, key=lambda option: _total_bps(limits, option))
         total_bps = _total_bps(limits, chosen)
-        untried = len(chosen) if total_bps > best_bps * (1 + _SAME) else untried - 1
+        untried = len(chosen) if total_bps > best_bps * (1 + SAME) else untried - 1
         best_bps = total_bps
         work -= len(limits.flows) + 7 * len(chosen)
     return chosen

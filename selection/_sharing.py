@@ -1,4 +1,11 @@
-"""Max-min fair sharing: the one rule by which every rate is predicted."""
+"""Max-min fair sharing: the one rule by which every rate is predicted.
+
+Flows that share a link get equal parts of it, except that none gets more than its own path allows, and what such a flow
+leaves goes to the others. The choosers ask this of thousands of sets of flows, so `Limits` first turns a topology into
+lists of numbers.
+
+Invariant: no flow is given more than its rate alone, and no link more than its `total_bps`.
+"""
 
 import heapq
 import math
@@ -8,8 +15,8 @@ from itertools import compress
 
 from probing._internal import Bottleneck, By, Flow, Path, check_by
 
-#: Far above rounding error and far below any measured difference.
-_FULL = 1 - 1e-9
+#: Rates within this part of each other are equal. It is far above rounding error, and far below what is measured.
+SAME = 1e-9
 
 
 @dataclass(frozen=True)
@@ -56,15 +63,13 @@ class Limits:
             list(compress(crossed, known)),
             links,
             link_bps,
-            [_rivals(link) if by == "throughput" else 0.0 for link in links],
+            [_competing_flows(link) if by == "throughput" else 0.0 for link in links],
         )
 
     def total_bps(self, link: int, count: int) -> float:
         """What a link gives `count` flows together. Among TCP flows that give way, each wins an equal part."""
-        rivals = self.rivals[link]
-        return (
-            self.link_bps[link] * count * (1 + rivals) / (count + rivals) if rivals else self.link_bps[link]
-        )
+        rate_bps, others = self.link_bps[link], self.rivals[link]
+        return rate_bps * count * (1 + others) / (count + others) if others else rate_bps
 
     def full_links(self, rates_bps: Mapping[int, float]) -> list[int]:
         """The links that flows at these rates fill."""
@@ -73,7 +78,9 @@ class Limits:
             for link in self.crossed[flow]:
                 loads_bps.setdefault(link, []).append(rate_bps)
         return [
-            link for link, load in loads_bps.items() if sum(load) >= self.total_bps(link, len(load)) * _FULL
+            link
+            for link, load in loads_bps.items()
+            if sum(load) >= self.total_bps(link, len(load)) * (1 - SAME)
         ]
 
     def share(self, running: Sequence[int], feeds: Sequence[Sequence[int]] | None = None) -> list[float]:
@@ -83,10 +90,7 @@ class Limits:
         `feeds[i]` lists the places in `running` of flows that relay what flow `running[i]` brings.
         They stop with it, and what they leave of a link is free for the others.
         """
-        members: dict[int, list[int]] = {}
-        for place, flow in enumerate(running):
-            for link in self.crossed[flow]:
-                members.setdefault(link, []).append(place)
+        members = self._members(running)
         rising = {link: len(places) for link, places in members.items()}
         left_bps = {link: self.total_bps(link, count) for link, count in rising.items()}
         # Events are (rate, link), or (rate, ~place) for a flow's own path.
@@ -115,8 +119,16 @@ class Limits:
                         stopped += feeds[place]
         return rates
 
+    def _members(self, running: Sequence[int]) -> dict[int, list[int]]:
+        """For each link in use, the places in `running` of the flows that cross it."""
+        members: dict[int, list[int]] = {}
+        for place, flow in enumerate(running):
+            for link in self.crossed[flow]:
+                members.setdefault(link, []).append(place)
+        return members
 
-def _rivals(link: Bottleneck) -> float:
+
+def _competing_flows(link: Bottleneck) -> float:
     """The number of flows among which one more gets the link's `throughput_bps`."""
     won_bps, capacity_bps = link.throughput_bps, link.capacity_bps
     if not won_bps or not capacity_bps or won_bps <= (link.available_bps or 0.0):

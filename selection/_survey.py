@@ -1,4 +1,13 @@
-"""A survey: every path and every shared link, or only those that could change a choice of servers."""
+"""A survey: every path and every shared link, or only those that could change a choice of servers.
+
+The questions are in `_inquiry`. This module picks one, starts it from what is still fresh of an earlier topology, sets
+its time, and turns what it found into a topology with warnings. A flow is *placed* if a full survey has already looked
+for its links, so that it need not be loaded with the other placed flows again.
+
+Invariants:
+- The caller's `known` topology is never changed.
+- A survey that is cut short still answers, and says so in `warnings`.
+"""
 
 import math
 import time
@@ -29,13 +38,18 @@ from selection._inquiry.whole import everything, throughputs
 from selection._text import list_names
 from selection._topology import Topology
 
-#: What is known is not measured again for this long.
+#: What is known is not measured again for this long. Paths hold their rates for minutes, so commands that follow each
+#: other can share one survey.
 FRESH_S = 300.0
 METHODS = ("auto", "cartouche", "load")
 #: With no limit given, no step towards a choice begins after this long, so many round trips, so long for each
-#: peer's burst, and the time that so many packets take on the fastest path.
+#: peer's burst, and the time that so many packets take on the fastest path. They are judgements of how long a user
+#: will wait: with less, more choices end before TCP has confirmed them.
 _USUAL_S, _ROUND_TRIPS, _PEER_S, _PACKETS = 6.0, 35, 0.02, 150
-#: A time limit does not end the first connections any sooner than this.
+#: However slow the line, those packets add no more than this.
+_MOST_EXTRA_S = 30.0
+#: A time limit does not end the first connections any sooner than this, or a small limit would fail every distant peer
+#: before its handshake was over.
 _CONNECTING_S = 2.0
 _CUT_SHORT = (
     "the survey ran out of budget before all paths had been loaded together; more links may be shared"
@@ -142,7 +156,7 @@ async def _connect(inquiry: Inquiry, flows: list[Flow], budget: Budget) -> None:
 async def ask(
     inquiry: Inquiry, flows: list[Flow], placed: Collection[Flow], k: int | None, by: By, method: str
 ) -> list[str]:
-    """Returns the warnings."""
+    """Put the question that suits `k` and the `method`, and return the warnings."""
     model, limited = inquiry.model, inquiry.until_s < math.inf
     if method == "cartouche":
         await inquiry.answer(iter([[Cartouches(flows)]]))
@@ -178,7 +192,7 @@ def _keep_to_usual_time(inquiry: Inquiry, flows: Sequence[Flow], more_s: float) 
 
     def extend() -> None:
         fastest_bps = max((inquiry.bound_bps(flow) for flow in inquiry.alive(flows)), default=math.inf)
-        inquiry.until_s = usual_s + min(_PACKETS * 12_000 / fastest_bps, 30.0)
+        inquiry.until_s = usual_s + min(_PACKETS * 12_000 / fastest_bps, _MOST_EXTRA_S)
         on_step()
 
     inquiry.until_s, inquiry.on_step = usual_s, extend

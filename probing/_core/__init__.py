@@ -1,5 +1,12 @@
-"""One log of rounds and one fit of it, with no I/O. docs/methods/core.md gives the model and its likelihoods.
+"""The core: from rounds of measurement to the paths and shared links that explain them. It does no I/O.
 
-`rounds` is the only way in, and `log` keeps them. `likelihood` says what one round says of one limit, `levels`
-fits one limit, `search` proposes links, and `fit` keeps the best of them. `records` is the only way out.
+Evidence passes through the modules in this order:
+
+- `rounds` defines a round, which is the only way in, and `log` keeps the recent ones.
+- `likelihood` says what one round says of one limit, and `levels` fits one limit's rate over time.
+- `limits` holds all the limits and weighs a change to them. `search` proposes changes, with hints from `kinship`.
+- `fit` prices the links, and does that work a little at a time.
+- `records` is the only way out. It writes the fit into a `model` of paths and bottlenecks.
+
+docs/methods/core.md explains the idea.
 """

@@ -1,9 +1,14 @@
 """The paths and links that best explain the log, kept up to date round by round.
 
-`add` only queues work, and `refit` does as much of it as the caller can wait for. The model is whole between any two
-steps, so there is always an answer.
+With enough links any log could be explained, so each link has a price (`Fit._price`), and stays only if it saves more
+than that. A new round first refits the limits of its own flows. If it was a surprise, the changes that `search`
+proposes near those flows are tried, and each one that lowers the cost is kept. That search is local, so it can stop at
+a model that is not the cheapest.
+
+`add` only queues this work, and `refit` does as much of it as the caller can wait for.
 
 Invariants:
+- The model is whole between any two steps, so there is always an answer.
 - Only the limits of a round's own flows are refitted, and links are sought only near a round that was a surprise.
 - The same rounds give the same fit, whatever the order of their flows.
 """
@@ -18,31 +23,36 @@ from probing._core.kinship import Kinship
 from probing._core.likelihood import UNEXPLAINED, misfit
 from probing._core.limits import Limit, Limits, Statement
 from probing._core.model import Model
-from probing._core.rounds import Kind, Round, Sample
+from probing._core.rounds import UNDATED, Kind, Round, Sample
 from probing._core.search import Proposal, nested, proposals
 from probing._records import NEAR, Bottleneck, End, Flow, Flows, Path, common_end, straddles, usable_bps
 
 #: The `method` of the statement behind a link that TCP has on loan from UDP.
 TWIN = "twin"
 
-# The prices of a link's set of flows, as negative natural logarithms of their chances.
+#: The price of a link, of each flow in it, and of each of those that is no kin of the others. Like all costs, they are
+#: negative natural logarithms of chances. They are judgements: lower prices let noise pass for links, and higher ones
+#: need more rounds to find a real link. Two kin cost 1.7, well under one unexplained claim.
 _LINK, _MEMBER, _STRANGER = 1.0, 0.35, 1.0
 #: Once a link is taken to span this many round trips, it is a trunk, and more are no surprise.
 _SPAN = 3
-#: Every host has a line of its own, and it often binds. A reader that is slower than every path is rarer.
+#: The price of a host's own line, which every host has and which often binds, and that of a reader that is slower than
+#: every path, which is rarer.
 _LINE, _READER = 0.5, 4.0
 #: A link that a cartouche or an earlier survey has shown stands until a few rounds contradict it.
 _STATED = -UNEXPLAINED
-#: A round is a surprise if it costs this much more than one that fits exactly.
+#: A claim is a surprise if it costs more than a reading that is two errors away.
 _SURPRISE = misfit(2.0)
 #: Searches beyond this many are forgotten, the oldest first. Later rounds will raise the same surprises.
 _MOST_WAITING = 256
 #: The search after one round ends with this much work, which takes about a tenth of a second.
 _MOST_WORK = 12_000
+#: A link that saves this much is not worth a trial without it, since no other limit could stand in.
+_INDISPENSABLE = 10 * UNEXPLAINED
 
 
 class Fit:
-    """It starts from what `known` holds, which it does not change."""
+    """A log and its explanation. It starts from what `known` holds, which it does not change."""
 
     def __init__(self, known: Model | None = None) -> None:
         self.limits = Limits(self._price)
@@ -62,7 +72,7 @@ class Fit:
             self._recall(known)
 
     def add(self, round_: Round) -> None:
-        """The one way in."""
+        """Log a round, and queue the work of fitting it."""
         if not round_.subjects:
             return
         number, limits = self._record(round_), self.limits
@@ -141,6 +151,12 @@ class Fit:
         return number
 
     def _price(self, link: Limit) -> float:
+        """What it costs to believe that these flows share a link, apart from the price of its levels.
+
+        A link is free if the other protocol has shown it, or if it holds only one flow's connections. One that was
+        stated is better than free. A host's own line costs only for the flows by which it differs from all of that
+        host's that have fallen short. Any other link pays for each member, and more for strangers.
+        """
         if link.each:
             return _READER
         if link.stated:
@@ -202,12 +218,13 @@ class Fit:
     def _try(
         self, old: tuple[Limit, ...], flows: Flows, each: bool, number: int, doubted: set[Limit]
     ) -> bool:
-        """A UDP round says enough by itself to rule out most proposals. A TCP round does not."""
+        """Put one proposal on trial, and return whether it was kept.
+
+        A UDP round says enough by itself to rule out most proposals before that. A TCP round does not.
+        """
         limits, kind = self.limits, self.log.rounds[number].kind
         if not flows:
-            if (
-                old[0] not in doubted and old[0].levels.gain > 10 * UNEXPLAINED
-            ):  # no other limit could stand in
+            if old[0] not in doubted and old[0].levels.gain > _INDISPENSABLE:
                 return False
             return (kind == "tcp" or old[0] in doubted) and limits.trial(old, [])
         new = Limit(flows, kind, each, _inherited(old, flows))
@@ -318,11 +335,11 @@ def _inherited(old: tuple[Limit, ...], flows: Flows) -> Statement | None:
 
 
 def _as_rounds(path: Path) -> Iterator[Round]:
-    """The rounds that would have given this record. Their time is 0, so that a change of level since is cheap."""
+    """The rounds that would have given this record. They are undated, so that a change of level since is cheap."""
 
     def alone(kind: Kind, rate_bps: float, offered_bps: float = math.inf) -> Round:
         return Round(
-            kind, 0.0, 1.0, {path.flow: Sample(rate_bps, offered_bps, path.lower_bound)}, path.method
+            kind, UNDATED, 1.0, {path.flow: Sample(rate_bps, offered_bps, path.lower_bound)}, path.method
         )
 
     rate_bps = path.rate_bps("available")

@@ -1,4 +1,8 @@
-"""What is likely before any evidence: hosts at one site have the same round trip, and often the same name."""
+"""Which flows are likely to share a link, before there is any evidence of one.
+
+Hosts at one site have about the same round trip, and often the same name. Flows that agree in either are *kin*, and
+the others are *strangers*. Kinship only orders the search and sets a link's price, so enough evidence overrules it.
+"""
 
 import functools
 import re
@@ -13,7 +17,7 @@ _HOST = re.compile(r"(?:\w+://)?(?:[^/@]*@)?(\[[^\]]*\]|[^/:?#]*)")
 
 @functools.lru_cache(4096)
 def host_of(name: str) -> str:
-    """Of a URL or a HOST:PORT. Any other name is its own."""
+    """The host in a URL or a HOST:PORT. Any other name is returned as it is."""
     found = _HOST.match(name)
     return found[1].lower() if found and found[1] else name
 

@@ -1,7 +1,14 @@
 """The rate of one limit over time, given how well the other limits answer the same claims.
 
-A limit holds a level for a while and may then jump to another, or not bind at all. Each level and each jump has a
-price. The best sequence among a few candidate levels is found by the Viterbi algorithm.
+Networks change, but one odd round is more often noise. So a limit holds a *level* for a while and may then jump to
+another, or not bind at all, and each level and each jump has a price. A jump is cheaper after a long gap between two
+rounds, and after a night it costs little more than the level itself. The Viterbi algorithm finds the cheapest sequence
+among a few candidate levels. Each level then moves to a robust mean of the rounds that filled it, in which the newer
+ones count for more.
+
+A flow's own TCP limit may also *wander*, as on a satellite link. That is one level with a wide error.
+
+Invariant: `fit_levels` depends only on its arguments, and changes none of them.
 """
 
 import math
@@ -14,15 +21,17 @@ from probing._core.likelihood import TCP_ERROR, Claim, Observation, misfit
 
 #: Paths hold their rate for minutes (Zhang et al., "On the constancy of Internet path properties", 2001).
 STEADY_S = 120.0
-#: The steps of one survey follow each other sooner than this, and the looks of a monitor do not.
+#: The steps of one survey follow each other sooner than this, and a monitor's checks do not.
 _STEP_S = 1.5
 #: The error of a rate that wanders. Starlink's moves by about this much from one few seconds to the next.
 WANDERING = 0.3
-#: The weight of a round in a level's mean, beside that of the next one. A vague round displaces less.
+#: The weight of a round in a level's mean, beside that of the next one, so that the mean rests on about five rounds.
+#: More would follow a drift too slowly, and fewer would be noisy. A vague round displaces less.
 _FADING = 0.8
-#: A limit is fitted with this many of its newest distinct loads as candidate levels.
+#: A limit is fitted with this many of its distinct loads as candidate levels. Every fit takes time in proportion, and
+#: a log of 16 rounds can seldom pay for more levels.
 _CANDIDATES = 4
-#: A load this many errors below a level cannot have filled it.
+#: A load this many errors below a level cannot have filled it: its misfit would be above `UNEXPLAINED`.
 _FAR = 6.0
 
 
@@ -36,7 +45,7 @@ _UNBOUND = _Level(math.inf)
 
 @dataclass
 class Levels:
-    """One limit's fit. It is replaced and never changed, so that a trial can be undone."""
+    """One limit's fit. A refit replaces it, so that a trial can be undone by putting the old one back."""
 
     #: Of the present level. The rate is infinite while the limit is not known to bind.
     rate_bps: float = math.inf

@@ -2,7 +2,21 @@
 
 A flow that got less than it wanted makes a *claim*: some limit on its path was full. So does a sentinel whose delay
 rose. A claim costs `UNEXPLAINED` unless a limit answers it for less. Costs are negative natural logarithms of
-likelihood, and rates are natural logarithms too. docs/methods/core.md has the table of them.
+likelihood, and loads and levels are natural logarithms of rates.
+
+`observe` gives the load that a round put on a limit, the error of that load, and what it would cost the limit to answer
+each claim if its level equalled the load. `levels` then adds the `misfit` between the load and the real level, and
+ln(error / `TCP_ERROR`), so that a vague round answers less well than a sharp one.
+
+- **TCP that took all it could.** The load is the sum of what the limit's flows got. Each claim costs ln(load / rate),
+  because TCP fills a link but splits it loosely.
+- **A UDP load that fell short.** The load is the available bandwidth by the fluid model of a first-in-first-out (FIFO)
+  queue, whose error grows with the cross traffic and with the overload. Each claim costs the misfit of the split. A
+  FIFO queue takes the same part of every flow and delays them all alike, while a fair queue leaves them the same rate.
+- **A sentinel whose delay rose.** Its claim costs the misfit between its rise and the link's queue. Members of the link
+  whose delay did not rise cost their misfit too.
+- **A UDP load that came through, or a flow that its program, its processor or slow start held back.** It makes no
+  claim. What it delivered is only a lower bound on the level, and is no sign of a link.
 """
 
 import math
@@ -10,7 +24,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from probing._core.rounds import Round, Sample
-from probing._joint_rates import available_bps, cross_noise
+from probing._joint_rates import JITTER_S, available_bps, cross_noise
 from probing._records import Flow
 
 #: A round's number, and the flow that was short in it or, for a sentinel, delayed.
@@ -22,12 +36,14 @@ TCP_ERROR, UDP_ERROR = 0.05, 0.03
 UNEXPLAINED = 4.5
 #: For each flow that a fair queue holds back. About one link in twenty has one.
 FAIR_QUEUE = 1.5
-#: That a flow fills a link of its own, though all of its delay is that of a queue which it shares.
+#: The cost of saying that a flow filled a link of its own, when a sentinel shows that all of its delay came from a
+#: shared queue. It is below `UNEXPLAINED`, so that this remains possible.
 _COINCIDENCE = 2.5
-#: The most that one flow above a level costs. A buffer that empties can read at any rate, so it takes two.
+#: The most that one flow above a level costs. A buffer that empties can read at any rate, so one such reading must not
+#: be enough to move a level.
 _EXCEEDED = 5.5
-#: Idle links and timestamps move a delay by this much, and cross traffic moves a queue by this part of it.
-_JITTER_S, _QUEUE_ERROR = 0.0005, 0.12
+#: Cross traffic moves a queue by about this part of it. Less would split one queue in two, and more would merge two.
+_QUEUE_ERROR = 0.12
 #: A full queue shares its drops unevenly, by about this part of the loss.
 _DROP_ERROR = 0.25
 #: A fair queue has at least this part of what came through to spare, where the fluid model of a FIFO may find none.
@@ -56,7 +72,10 @@ class Observation(NamedTuple):
 
 
 def misfit(z: float) -> float:
-    """Student's t with four degrees of freedom."""
+    """The cost of a reading that is `z` errors away: Student's t with four degrees of freedom.
+
+    Its tails are heavy, so one disturbed round cannot outvote several good ones.
+    """
     return 2.5 * math.log1p(z * z / 4)
 
 
@@ -194,7 +213,7 @@ def _queue(members: dict[Flow, Sample]) -> tuple[float, float]:
 
 
 def _delay_error_s(queue_s: float) -> float:
-    return _JITTER_S + _QUEUE_ERROR * queue_s
+    return JITTER_S + _QUEUE_ERROR * queue_s
 
 
 def _is_jitter(rise_s: float) -> bool:

@@ -1,8 +1,11 @@
 """The limits that the fit believes in, and the cost of the log under them.
 
-A limit is a set of flows with a rate that they cannot exceed. The cost of the whole is the sum of each limit's
-price and misfit, and of each claim's cheapest answer. So one limit can be fitted, and one change weighed, by
-looking only at the rounds of its own flows.
+A limit is a set of flows with a rate that they cannot exceed. There are three sorts: a flow's *own* limit, a *link*
+on the sum of its flows, and a slow *reader*, which limits each connection to one host. UDP and TCP have separate
+limits, because a network may treat them differently.
+
+The cost of the whole is the sum of each limit's price and misfit, and of each claim's cheapest answer. So one limit can
+be fitted, and one change weighed, by looking only at the rounds of its own flows.
 
 Invariants:
 - Every flow that a round is evidence of has a limit of its own for that round's protocol.
@@ -25,14 +28,20 @@ from probing._records import Flow, Flows
 
 #: The price of a level: every flow has some limit of its own, while a link's rate could be anything.
 _OWN_LEVEL, _LINK_LEVEL = 1.5, 3.0
-#: For each of a link's flows. Otherwise one wide link, at a new level in each step, would explain a whole survey.
+#: What a UDP limit pays for each of its flows, to change its level between two steps of one survey. Otherwise one wide
+#: link, at a new level in each step, would explain the whole survey.
 _HASTE = 1.5
-#: A wide link is refitted to this many of its newest rounds. What it answered before them stands.
+#: A wide link is refitted to this many of its newest rounds, which is three flows' full logs, so that a refit takes no
+#: longer as the link grows. What it answered before them stands.
 _WINDOW = 48
 #: A trial refits the limits of so many flows, the latest first. That keeps it to a few milliseconds.
 _NEIGHBOURS = 32
 #: Observations that are kept for the next trials: a few megabytes.
 _MOST_SHARED = 4000
+#: A change must lower the cost by this much, so that a tie keeps what stands and the search cannot go round in circles.
+_LEAST_SAVING = 0.05
+#: Connections are counted as a mean over a round. Above this, two were open together for a fair part of it.
+_SEVERAL_CONNECTIONS = 1.25
 
 
 class Statement(NamedTuple):
@@ -74,7 +83,7 @@ class Limit:
 
 
 class Limits:
-    """`price` gives that of a link's set of flows."""
+    """The log and the limits that are fitted to it. `price` says what it costs to believe in a link."""
 
     def __init__(self, price: Callable[[Limit], float]) -> None:
         self.log = Log()
@@ -133,7 +142,7 @@ class Limits:
         return self._claims[number]
 
     def cost(self, claim: Claim, kind: Kind, without: Limit | None = None) -> float:
-        """Of the claim's cheapest answer."""
+        """What a claim costs with its cheapest answer, if the limit `without` is left out."""
         cost = self._claims[claim[0]][claim[1]]
         for limit in self._of.get((claim[1], kind), ()):
             if limit is not without and (answer := limit.levels.answers.get(claim, cost)) < cost:
@@ -247,7 +256,7 @@ class Limits:
         cost_before = total(before, old, new)
         self._swap(old, new)
         self.work += len(answered) // 2
-        return total(after, new, old) < cost_before - 0.05  # ties keep what stands
+        return total(after, new, old) < cost_before - _LEAST_SAVING
 
     def _swap(self, old: Iterable[Limit], new: Iterable[Limit]) -> None:
         for link in old:
@@ -266,7 +275,7 @@ class Limits:
         if link.each or link.stated or link.levels.queued:
             return True
         rounds = (self.log.rounds.get(number) for number, _ in link.levels.answers)
-        return any(_connections(each, link.flows) > 1.25 for each in rounds if each)
+        return any(_connections(each, link.flows) > _SEVERAL_CONNECTIONS for each in rounds if each)
 
     def _hopeful_cost(self, claim: Claim, link: Limit) -> float:
         """As `cost`, with each limit's price spread over its answers: they might all fall to the new link."""
@@ -291,7 +300,7 @@ class Limits:
         observations = [each for seen in self._observations(limit, numbers) for each in seen][-_WINDOW:]
         self.work += len(observations) + 2
         if (stated := limit.stated) and stated.rate_bps and len(numbers) < _WINDOW:
-            claim = (-1, min(limit.flows))
+            claim = (-1, min(limit.flows))  # a stated rate counts as a round before all others, numbered -1
             said = Observation(-1, 0.0, math.log(stated.rate_bps), UDP_ERROR, [(claim, 0.0)], [], 0.0)
             observations.insert(0, said)
         levels = fit_levels(
@@ -309,11 +318,10 @@ class Limits:
         return levels
 
     def _observations(self, limit: Limit, numbers: list[int]) -> Iterable[list[Observation]]:
-        if (
-            limit.kind == "udp"
-            and (capacity_bps := self.least_capacity_bps(limit.flows)) != limit.capacity_bps
-        ):
-            limit.capacity_bps, limit._seen = capacity_bps, {}
+        if limit.kind == "udp":
+            capacity_bps = self.least_capacity_bps(limit.flows)
+            if capacity_bps != limit.capacity_bps:  # the fluid model now reads every round differently
+                limit.capacity_bps, limit._seen = capacity_bps, {}
         limit._seen = {number: limit._seen.get(number) or self._observe(limit, number) for number in numbers}
         return limit._seen.values()
 

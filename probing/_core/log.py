@@ -1,5 +1,9 @@
 """The recent rounds, by the flows that they are evidence of.
 
+A monitor or a selector makes rounds for as long as it runs, so most have to be forgotten. Age alone is a poor guide:
+the one round in which two mirrors ran together may be the only evidence of their link. So the log first forgets the
+rounds whose set of flows has been seen twice since.
+
 Invariants:
 - Rounds are numbered in the order of their times, which never decrease.
 - Each flow keeps a bounded number of rounds of each kind, and a round stays while any of its subjects keeps it.

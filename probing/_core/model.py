@@ -1,4 +1,10 @@
-"""The one structure that holds paths and shared links, and the loads that would fit it."""
+"""The one structure that holds paths and shared links, and the arithmetic of loads that would fit it.
+
+The fit writes a `Model`, and questions read it to plan their next loads. To test one link, a load has to fill that link
+and nothing behind it, so `branches` splits flows by the links that they cross, and `fill` spreads a rate over them.
+
+Invariant: there is at most one path for a flow, and one link for a set of flows.
+"""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
@@ -11,7 +17,8 @@ from probing._records import straddles as straddles
 
 Rates = Mapping[Flow, float]
 
-#: Even a full link must be loaded with something, or nothing is learnt of it.
+#: Even a full link must be loaded with something, or nothing is learnt of it: this part of its capacity, and this
+#: rate, at which the longest load still holds a dozen of the smallest packets.
 _LEAST_PART, LEAST_BPS = 0.15, 20_000.0
 #: Cross traffic seldom leaves less than this part of what a burst reached.
 _BOUND_PART = 0.5
@@ -19,7 +26,8 @@ _BOUND_PART = 0.5
 _TIMING_ERROR, _CROSS_ERROR = 0.015, 0.12
 #: However busy a link is, a load must come this near its rate to find anything behind it.
 _LEAST_ROOM = 0.8
-#: Where there is a choice of flows, none is loaded beyond this part of its rate.
+#: Where there is a choice of flows, none is loaded beyond this part of its rate. An error in that rate could otherwise
+#: fill the flow's own path, which would pass for the link under test.
 _COMFORTABLE = 0.85
 #: A flow that could add less than this part of its own rate shows nothing.
 _CRUMB = 0.05

@@ -1,6 +1,14 @@
 """The fit as paths and bottlenecks, each with its doubt. This is the only writer of measured records.
 
+The fit has separate limits for UDP and for TCP, while a user wants one record for each path and each link. This module
+merges the two, and leaves out what would not change a prediction: a slow reader, which is no link, and a link inside
+another that is no faster.
+
+A link is `sure` once sentinels have shown its queue, or different sets of flows have filled it. A UDP link is also sure
+if it was stated, or if it has delayed its flows alike and has been filled twice.
+
 Invariants:
+- A rate's interval is a 90% one.
 - A rate that no limit explains is "at least", and is no more than what was carried.
 - What a record said beside its rates, such as loss or a policer, stays until a driver reads it again.
 """
@@ -46,6 +54,7 @@ class Estimate(NamedTuple):
 
 
 def estimate(fit: Fit, flow: Flow, kind: Kind) -> Estimate | None:
+    """The level of the tightest limit on a flow, or a lower bound if the flow never came near it."""
     own, numbers = fit.limits.own(flow, kind), fit.log.of(flow, kind)
     if own is None or not numbers:
         return None
@@ -92,6 +101,7 @@ def burst_bps(fit: Fit, flow: Flow) -> float:
 
 
 def path_of(fit: Fit, flow: Flow) -> Path:
+    """The record of one flow: from UDP loads as TCP has confirmed them, or else from TCP alone, or from a burst."""
     udp, tcp = estimate(fit, flow, "udp"), estimate(fit, flow, "tcp")
     known = replace(fit.known.get(flow) or Path(*flow), rtt_s=fit.kinship.rtt_s.get(flow))
     rounds = [each.latest for each in (udp, tcp) if each] or list(fit.log.samples(flow, "burst"))[:1]
@@ -285,7 +295,7 @@ def _total_bps(round_: Round, flows: Flows) -> float:
 
 
 def _time_s(fit: Fit, number: int, numbers: list[int]) -> float:
-    """Of the first of these rounds that is no older than round `number`."""
+    """The time of the first of these rounds that is no older than round `number`."""
     return fit.log.rounds[next((each for each in numbers if each >= number), numbers[-1])].at_s
 
 

@@ -1,6 +1,12 @@
 """A round: these flows ran together for this long, offered this or all they could, and got these rates.
 
-Every kind of evidence has this one form. A round is never changed once it is made.
+Probes, downloads and a program's own transfers all tell something about the same links. They can be weighed against
+each other because each is first put in this one form. A round has a `Sample` for every flow that took part. The flows
+whose own rates it is evidence of are its *subjects*; the others were sentinels, or only added to the load.
+
+Invariants:
+- A round is never changed once it is made.
+- Its samples are sorted by flow, so nothing depends on the order in which they were given.
 """
 
 import math
@@ -17,6 +23,9 @@ Kind = Literal["tcp", "udp", "burst", "cartouche", "trickle"]
 
 #: A topology counts IP-layer bits. This is a full TCP segment with timestamps, over its payload.
 IP_PER_PAYLOAD = 1500 / 1448
+
+#: The time of a round that has none: the driver has yet to stamp it, or it only stands for a saved record.
+UNDATED = 0.0
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,7 +1,8 @@
-"""A first look at many paths: one short burst on each.
+"""Upper bounds on many paths, from one short burst on each.
 
-A burst arrives at a rate between the available bandwidth and the capacity (Dovrolis et al.'s asymptotic
-dispersion rate). So it gives an upper bound, at a tenth of the cost of a proper estimate.
+A burst arrives at a rate between the available bandwidth and the capacity (Dovrolis et al.'s asymptotic dispersion
+rate). So it gives an upper bound, at a tenth of the cost of a proper estimate. A shaper's token bucket lets a short
+burst through at wire speed, so a burst that looks too fast is sent again, longer than any usual bucket.
 """
 
 import math
@@ -19,19 +20,23 @@ from probing._errors import HostError
 from probing._network import Arrivals, Train
 from probing._records import Flow
 
-#: Among more flows than this the first bursts overlap, and the most promising this many get one to themselves.
+#: Among more flows than this the first bursts overlap, and the most promising this many then get one to themselves.
+#: Bursts that take turns are more exact, but their time grows with the number of flows.
 _ALONE = 32
 #: Enough to empty a bucket of a few packets and leave 20 gaps, and few enough for most queues.
 _BURST_BYTES = 39_000
-#: A bucket refills while a slower link before it feeds it the burst.
+#: A long burst is twice the largest bucket, since a bucket refills while a slower link before it feeds it the burst.
 _DEEP_BYTES = 2 * LARGEST_BUCKET_BYTES
-#: Bursts that overlap are shorter, and add up to this part of the rate that the faster of them reach.
+#: Bursts that overlap are only a dozen packets, and add up to this part of the rate that the faster of them reach. A
+#: higher part would save time, but they would queue behind each other and read low.
 _SHORT_BYTES, _OVERLAP_LOAD = 18_000, 0.6
-#: They start at this rate and with this many, and no round of them is longer than this.
+#: Until some have shown their rates, only this many are risked, at this modest rate. Later rounds of them last about
+#: this long, so that a caller can stop in time.
 _FIRST_BPS, _FIRST_FLOWS, _ROUND_S = 20e6, 16, 1.0
 #: Gaps shorter than this may be a clump from one interrupt, or a shaper's tokens at wire speed.
 _CLUMP_S = 40e-6
-#: Of the last gaps, at most and at least these many, half must lie this near their median to show a rate.
+#: Of the last gaps, at most and at least these many, half must lie this near their median to show a rate. The most is
+#: all the gaps of a short burst, and fewer than the least could agree by chance.
 _MOST_GAPS, _FEWEST_GAPS, _REGULAR = 25, 8, 0.15
 #: Regular gaps that beat the whole burst by this factor show a stall, which can pass for the end of a bucket.
 _STALLED = 1.1
@@ -49,7 +54,7 @@ async def bound_paths(prober: Prober, flows: Sequence[Flow], seen: dict[Flow, fl
 async def _bound_each(prober: Prober, flows: Iterable[Flow], seen: dict[Flow, float]) -> None:
     """Each burst has the network to itself."""
 
-    async def look(flow: Flow, size_bytes: int) -> None:
+    async def send_burst(flow: Flow, size_bytes: int) -> None:
         for _ in range(2):
             began_s = prober.network.now()
             (arrivals,) = await prober.network.probe([_burst(prober, flow, size_bytes)])
@@ -61,15 +66,17 @@ async def _bound_each(prober: Prober, flows: Iterable[Flow], seen: dict[Flow, fl
     deep: list[Flow] = []
     # Where there is one large bucket there are usually more, and then no short burst can be trusted.
     if not _shaped(prober):
-        await prober.each(partial(look, size_bytes=_BURST_BYTES), flows)
+        await prober.each(partial(send_burst, size_bytes=_BURST_BYTES), flows)
         deep = [
             f
             for f in flows
             if seen.get(f, 0) > SUSPECT_BPS or prober.bucket_bytes.get(f, 0) > SMALL_BUCKET_BYTES
         ]
-        await prober.each(partial(look, size_bytes=_DEEP_BYTES), deep)
+        await prober.each(partial(send_burst, size_bytes=_DEEP_BYTES), deep)
     if _shaped(prober):
-        await prober.each(partial(look, size_bytes=_DEEP_BYTES), [flow for flow in flows if flow not in deep])
+        await prober.each(
+            partial(send_burst, size_bytes=_DEEP_BYTES), [flow for flow in flows if flow not in deep]
+        )
 
 
 async def _bound_many(prober: Prober, flows: Sequence[Flow], seen: dict[Flow, float]) -> None:

@@ -1,6 +1,11 @@
-"""From plans to rounds.
+"""From plans to rounds: the one place where a question's plans become traffic.
+
+Hosts die, budgets run out and shapers spoil probes, all in the middle of a step. The driver deals with those, so that a
+question sees only the rounds that came of its plans. The parts that read each kind of probe leave their rounds
+`UNDATED`, and `Driver.send` stamps them.
 
 Invariants:
+- All the rounds of one step have one time, from the network's clock.
 - What a budget paid for is returned, even if the budget ran out or a host died halfway.
 - A flow whose host has failed is left out of every later plan, and is in `prober.failures`.
 - What a host's own socket or queue dropped is never taken for the path's doing.
@@ -17,7 +22,7 @@ from _tightlink.errors import TightlinkError
 from probing._budget import Budget, BudgetError, Meter
 from probing._capacity import measure_capacity
 from probing._cartouche import cartouche_tree, shared_capacity
-from probing._core.rounds import Round, Sample
+from probing._core.rounds import UNDATED, Round, Sample
 from probing._driver.bursts import bound_paths
 from probing._driver.plans import (
     Bursts,
@@ -62,7 +67,7 @@ class Driver:
         short = [
             index for index, plan in enumerate(plans) if isinstance(plan, Capacity | Load | SharedCapacity)
         ]
-        for _ in range(2):  # a plan that only another's dead host stopped gets a second turn
+        for _ in range(2):  # a plan that only another's dead host stopped is tried once more
             jobs = [partial(self._send, plans[index], found[index]) for index in short]
             lanes = [getattr(plans[index], "lane", None) for index in short]
             errors = zip(short, await self.prober.network.together(jobs, lanes), strict=True)
@@ -77,7 +82,7 @@ class Driver:
         return [replace(each, at_s=now_s) for rounds in found for each in rounds]
 
     def _survives(self, error: TightlinkError) -> bool:
-        """Whether it is worth trying again."""
+        """Note a dead host or a spent budget, and return whether the plan is worth trying again."""
         if isinstance(error, HostError):
             self.prober.give_up(error)
             return True
@@ -114,7 +119,7 @@ class Driver:
 
     def _burst(self, flow: Flow, rate_bps: float, capacity_bps: float | None = None) -> Round:
         sample = Sample(rate_bps, rtt_s=self.routes[flow].rtt_s if flow in self.routes else None)
-        return Round("burst", time.time(), 0.0, {flow: sample}, "glance", capacity_bps)
+        return Round("burst", UNDATED, 0.0, {flow: sample}, "glance", capacity_bps)
 
     async def _capacity(self, flow: Flow) -> list[Round]:
         rtt_s = self.routes[flow].rtt_s
@@ -143,7 +148,7 @@ class Driver:
         if len({target for _, target in rates_bps}) == 1 and all(each.shortfall > WHOLE for each in loaded):
             capacity_bps = spacing_capacity_bps([each.arrivals for each in loaded], total_bps)
         samples = {flow: self._sample(flow, each) for flow, each in readings.items() if flow in self.routes}
-        return [Round("udp", time.time(), loaded[0].duration_s, samples, "load", capacity_bps)]
+        return [Round("udp", UNDATED, loaded[0].duration_s, samples, "load", capacity_bps)]
 
     def _primer_queued(self, flow: Flow, reading: Reading) -> bool:
         """A burst that was meant to empty a shaper's bucket has spoilt the load if the bucket was not that large."""
@@ -176,21 +181,21 @@ class Driver:
             self.prober.give_up(error)
         self.prober.bucket_bytes |= {(flows[0][0], peer): size for peer, size in tree.bucket_bytes.items()}
         self.warnings += tree.warnings
-        now_s, rounds = time.time(), []
+        rounds = []
         for path in tree.paths:
             sample = Sample(0.0, rtt_s=path.rtt_s, traits={"lower_bound": path.lower_bound})
-            rounds.append(Round("cartouche", now_s, 0.0, {path.flow: sample}, path.method, path.capacity_bps))
-        for link in tree.links:
-            samples, capacity_bps = (
-                dict.fromkeys(link.flows, Sample(0.0)),
-                None if link.lower_bound else link.capacity_bps,
+            rounds.append(
+                Round("cartouche", UNDATED, 0.0, {path.flow: sample}, path.method, path.capacity_bps)
             )
-            rounds.append(Round("cartouche", now_s, 0.0, samples, link.method, capacity_bps, link))
+        for link in tree.links:
+            samples = dict.fromkeys(link.flows, Sample(0.0))
+            capacity_bps = None if link.lower_bound else link.capacity_bps
+            rounds.append(Round("cartouche", UNDATED, 0.0, samples, link.method, capacity_bps, link))
         return rounds
 
-    async def _shared_capacity(self, pivot: Flow, listener: Flow) -> list[Round]:
-        found = await shared_capacity(self.prober.network, *pivot, listener[1], budget=_CARTOUCHE_BUDGET)
+    async def _shared_capacity(self, pivot: Flow, sentinel: Flow) -> list[Round]:
+        found = await shared_capacity(self.prober.network, *pivot, sentinel[1], budget=_CARTOUCHE_BUDGET)
         if found.lower_bound or not found.capacity_bps:
             return []
-        samples = dict.fromkeys((pivot, listener), Sample(0.0))
-        return [Round("cartouche", time.time(), 0.0, samples, "cartouche", found.capacity_bps)]
+        samples = dict.fromkeys((pivot, sentinel), Sample(0.0))
+        return [Round("cartouche", UNDATED, 0.0, samples, "cartouche", found.capacity_bps)]

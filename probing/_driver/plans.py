@@ -1,13 +1,19 @@
-"""The rounds that a question can ask for. Plans that are asked for together share one exchange with the hosts."""
+"""The plans that a question can give the driver. Each names a kind of probe, its flows and their rates.
+
+A plan is plain data, so a question does no I/O, and runs on the simulator as it does on real peers. Short plans that
+are asked for together share one exchange with the hosts.
+"""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 from probing._records import Flow, Path
 
 #: With 40% cross traffic, a load of this many packets leaves an error of about 5% of the capacity.
 USUAL_PACKETS = 110
-#: Other people's TCP gives way over a few of its cycles, each of which lasts many round trips.
+#: The `patience` of a transfer among competing TCP, which gives way over a few of its cycles, each of which lasts many
+#: round trips.
 AMONG_RIVALS = 8.0
 
 
@@ -76,6 +82,10 @@ class LongLoad:
 @dataclass(frozen=True)
 class Transfer:
     """One TCP connection on each path, for as long as it takes to reach about these rates and show its own."""
+
+    #: The rate to aim at when nothing is known of a path. A higher aim spends longer in slow start, and with a lower
+    #: one more paths give only a lower bound.
+    DEFAULT_BPS: ClassVar[float] = 100e6
 
     rates_bps: Mapping[Flow, float]
     #: How many times the usual window to watch, where other people's TCP has to give way.

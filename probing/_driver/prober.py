@@ -1,4 +1,10 @@
-"""Sends the loads of a survey, a plan or a monitor, and keeps count of what they cost and of what failed."""
+"""Sends the UDP loads of a survey, a plan or a monitor, and keeps count of what they cost and of what failed.
+
+A question gives only rates. How long a load lasts, whether a burst must first empty a shaper's bucket, and how many
+sentinels one load can carry are settled here.
+
+Invariant: a flow that has been connected is in `routes` or in `failures`, and never in both.
+"""
 
 import math
 from collections.abc import Awaitable, Callable, Collection, Hashable, Iterable, Sequence
@@ -15,7 +21,7 @@ from probing._core.model import LEAST_BPS, Rates
 from probing._driver.slots import Slots
 from probing._errors import HostError
 from probing._joint import Load, Reading
-from probing._joint_rates import PACKET_BITS
+from probing._joint_rates import JITTER_S, PACKET_BITS
 from probing._loads import send_load
 from probing._network import Network
 from probing._records import Flow
@@ -24,6 +30,7 @@ Readings = dict[Flow, Reading]
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
+#: No limit on time or bytes. The size is a whole number, so one that no run can reach stands for infinity.
 UNLIMITED = Budget(math.inf, 2**62)
 #: A shorter load drowns in the few ms by which senders are out of step. A longer one makes slow links dear.
 _SHORTEST_S, _LONGEST_S = 0.03, 0.3
@@ -31,12 +38,12 @@ _SHORTEST_S, _LONGEST_S = 0.03, 0.3
 SMALL_BUCKET_BYTES = 9_000
 #: These add up to 4 Mb/s over the shortest load. A longer load takes as many more as it is longer.
 MOST_SENTINELS = 24
-#: What timestamps add to any delay.
-_JITTER_S = 0.0005
-#: A load for the sake of a slow flow is cut short at this size, or this much a flow, when fast ones are in it.
+#: A load that is long for the sake of a slow flow is dear when fast ones are in it. It is cut short at this size,
+#: which is 500 packets, or at ten packets a flow if that is more.
 _MOST_BYTES, _MOST_BYTES_A_FLOW = 750_000, 15_000
-#: A link in the middle of the paths is reached up to one delay apart. A load lasts this many, up to a limit.
-_DELAYS_A_LOAD, LONGEST_LOAD_S = 4, 0.5
+#: Flows with no end in common reach a link in the middle of their paths up to one delay apart. So that they mostly
+#: overlap there, their load lasts this many delays, up to this limit.
+_DELAYS_A_LOAD, _LONGEST_APART_S = 4, 0.5
 
 
 def duration_s(rate_bps: float, packets: float, *, alone: bool = False) -> float:
@@ -99,7 +106,7 @@ class Prober:
         return results
 
     async def each(self, job: Callable[[Flow], Awaitable[None]], flows: Iterable[Flow]) -> None:
-        """As `together`, for flows that may fail. One that only another's failure stopped gets another turn."""
+        """As `together`, for flows that may fail. One that only another's failure stopped is tried again."""
         waiting = list(flows)
         while waiting := [flow for flow in waiting if flow in self.routes]:
             results = await self.network.together([partial(job, flow) for flow in waiting])
@@ -126,15 +133,15 @@ class Prober:
         load_s = min(load_s, max(8 * most_bytes / sum(rates_bps.values()), _SHORTEST_S))
         if all(len({flow[end] for flow in rates_bps}) > 1 for end in (0, 1)):
             apart_s = max(self.routes[flow].rtt_s for flow in rates_bps) / 2
-            load_s = max(load_s, min(_DELAYS_A_LOAD * apart_s, LONGEST_LOAD_S))
+            load_s = max(load_s, min(_DELAYS_A_LOAD * apart_s, _LONGEST_APART_S))
         shaped = max(rates_bps, key=lambda flow: self.bucket_bytes.get(flow, 0))
         bucket_bytes = self.bucket_bytes.get(shaped, 0)
         primer = {shaped: bucket_bytes} if bucket_bytes > SMALL_BUCKET_BYTES else {}
 
-        async def send(listeners: list[Flow]) -> Readings:
+        async def send(listening: list[Flow]) -> Readings:
             self.network.expect_overload(overload)
             readings = await send_load(
-                self.meter, Load(rates_bps, load_s, listeners, primer), self.routes, self.network
+                self.meter, Load(rates_bps, load_s, listening, primer), self.routes, self.network
             )
             for source, target in rates_bps:
                 reading = readings[source, target]
@@ -146,17 +153,17 @@ class Prober:
                     raise HostError(source, f"no probes get through from {source} to {target}", target)
             return readings
 
-        listeners = [
+        listening = [
             flow for flow in dict.fromkeys(sentinels) if flow not in rates_bps and flow in self.routes
         ]
         size = int(MOST_SENTINELS * max(1.0, load_s / _SHORTEST_S))
-        if len(listeners) <= size:
-            return await send(listeners)
-        batches = [listeners[start : start + size] for start in range(0, len(listeners), size)]
+        if len(listening) <= size:
+            return await send(listening)
+        batches = [listening[start : start + size] for start in range(0, len(listening), size)]
         readings, *others = await self.together(send, batches)
         first_s = max(readings[flow].rise_s for flow in rates_bps)
         for batch, more in zip(batches[1:], others, strict=True):
             # Cross traffic makes each load's queue a little different.
-            scale = (first_s + _JITTER_S) / (max(more[flow].rise_s for flow in rates_bps) + _JITTER_S)
+            scale = (first_s + JITTER_S) / (max(more[flow].rise_s for flow in rates_bps) + JITTER_S)
             readings |= {flow: replace(more[flow], rise_s=more[flow].rise_s * scale) for flow in batch}
         return readings

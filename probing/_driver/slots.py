@@ -1,5 +1,9 @@
 """Several measurements in one round, each in a time slot of its own, so that they pay for one round trip.
 
+A short probe lasts a few milliseconds, but asking a distant host for it takes far longer. So each measurement runs as
+a *job* that believes it has the network to itself, and `Slots` gathers the jobs' trains into one request. Jobs in
+different *lanes* are known not to disturb each other, and their slots may overlap.
+
 Invariants:
 - A round leaves only when every job waits for one or has finished, and its slots are in the order of the jobs.
   So the same seed gives the same rounds, however trio schedules the tasks.
@@ -11,7 +15,7 @@ import math
 from collections import Counter
 from collections.abc import Awaitable, Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import trio
@@ -33,6 +37,8 @@ _FIRST_BPS, _FIRST_SLOTS = 10e6, 8
 SUSPECT_BPS = 140e6
 #: Rounds stay this short, so that a caller can stop in time and other clients get their turn.
 _ROUND_S = 1.5
+#: Trains whose slot is overrun this many times are taken as they arrived. Each try costs a round, and plans its slots
+#: by what the last one took, so more tries would seldom help.
 _MOST_SENDINGS = 3
 
 
@@ -54,6 +60,16 @@ class _Request:
     sendings: int = 0
     #: How long it took when it was last sent.
     took_s: float = 0.0
+
+
+class _Slot(NamedTuple):
+    """A request's place in a round."""
+
+    request: _Request
+    #: How far its trains are put off.
+    shift_s: float
+    start_s: float
+    end_s: float
 
 
 class Slots:
@@ -100,7 +116,7 @@ class Slots:
     async def together(
         self, jobs: Sequence[Callable[[], Awaitable[_Result]]], lanes: Sequence[Hashable] | None = None
     ) -> list[_Result | TightlinkError]:
-        """Run the jobs to their ends, and return each one's result or error. A job may call this in turn.
+        """Run the jobs to their ends, and return each one's result or error. A job may itself call this.
 
         Jobs in different `lanes` are known not to disturb each other, and send at the same time.
         """
@@ -146,41 +162,18 @@ class Slots:
             self._all_waiting.set()
 
     async def _send_round(self) -> None:
+        """Send as many of the waiting requests as fit one round, and wake the jobs that then have a result."""
         self._requests.sort(key=lambda request: request.job.order)
-        plan = self._plan()
-        while True:  # where the budget is short, the first jobs have what is left
-            trains = [
-                replace(train, offset_s=np.maximum(train.offset_s + shift_s, 0.0))  # rounding may pass 0
-                for request, shift_s, *_ in plan
-                for train in request.trains
-            ]
-            if len(plan) == 1 or self._network.fits(trains):
-                break
-            plan = plan[: len(plan) // 2]
+        slots, trains = self._within_budget(self._plan())
         began_s = self._network.now()
         try:
-            results = iter(await self._network.probe(trains))
+            results = await self._network.probe(trains)
         except TightlinkError as error:
-            sent = [request for request, *_ in plan]
+            sent = [slot.request for slot in slots]
             for request in [request for request in sent if _concerns(error, request.trains)] or sent:
                 request.result = error
         else:
-            round_s, busy_until_s = self._network.now() - began_s, dict[Hashable, float]()
-            overhead_s = max(0.0, round_s - max(end_s for *_, end_s in plan) + min(s for _, _, s, _ in plan))
-            for request in self._requests:
-                request.job.waited_s += round_s
-            for request, _, start_s, end_s in plan:
-                arrivals = [replace(next(results), train=train) for train in request.trains]
-                lane = request.job.lane
-                overrun_s = max(
-                    [-math.inf, *(s for k, s in busy_until_s.items() if None in (k, lane) or k == lane)]
-                )
-                request.sendings += 1
-                request.took_s = self._learn(arrivals)
-                busy_until_s[lane] = max(overrun_s, start_s + request.took_s)
-                if overrun_s < start_s + _GUARD_S or request.sendings == _MOST_SENDINGS:
-                    request.result = arrivals
-                    request.job.waited_s -= max(end_s - start_s, request.took_s) + overhead_s
+            self._hand_out(slots, results, self._network.now() - began_s)
             self.on_round()
         for request in self._requests:
             if request.result is not None:
@@ -188,8 +181,38 @@ class Slots:
                 request.done.set()
         self._requests = [request for request in self._requests if request.result is None]
 
-    def _plan(self) -> list[tuple[_Request, float, float, float]]:
-        """The requests of the next round: how far each is put off, and when its slot starts and ends."""
+    def _within_budget(self, slots: list[_Slot]) -> tuple[list[_Slot], list[Train]]:
+        """The slots to send, and their trains. Where the budget is short, the first jobs have what is left."""
+        while True:
+            trains = [
+                replace(train, offset_s=np.maximum(train.offset_s + slot.shift_s, 0.0))  # rounding may pass 0
+                for slot in slots
+                for train in slot.request.trains
+            ]
+            if len(slots) == 1 or self._network.fits(trains):
+                return slots, trains
+            slots = slots[: len(slots) // 2]
+
+    def _hand_out(self, slots: list[_Slot], results: Sequence[Arrivals], round_s: float) -> None:
+        """Give each request its arrivals, unless an earlier slot ran into its own, and set the jobs' clocks."""
+        remaining, busy_until_s = iter(results), dict[Hashable, float]()
+        overhead_s = max(0.0, round_s - max(s.end_s for s in slots) + min(s.start_s for s in slots))
+        for request in self._requests:
+            request.job.waited_s += round_s
+        for request, _, start_s, end_s in slots:
+            arrivals = [replace(next(remaining), train=train) for train in request.trains]
+            lane = request.job.lane
+            before_s = (s for other, s in busy_until_s.items() if None in (other, lane) or other == lane)
+            overrun_s = max(before_s, default=-math.inf)
+            request.sendings += 1
+            request.took_s = self._learn(arrivals)
+            busy_until_s[lane] = max(overrun_s, start_s + request.took_s)
+            if overrun_s < start_s + _GUARD_S or request.sendings == _MOST_SENDINGS:
+                request.result = arrivals
+                request.job.waited_s -= max(end_s - start_s, request.took_s) + overhead_s
+
+    def _plan(self) -> list[_Slot]:
+        """The slots of the next round, for as many of the requests as it can hold."""
         # The routes from one sender reach each link that they share at the same time. Others are timed by their ends.
         one_sender = len({train.source for request in self._requests for train in request.trains}) == 1
         seen_bps = sorted(self._drain_bps.values())
@@ -197,7 +220,7 @@ class Slots:
         guesses = _FIRST_SLOTS + 3 * len(seen_bps)  # bursts that pile up would overflow a queue
         free_s: dict[Hashable, float] = {None: 0.0}
         packets: Counter[str] = Counter()
-        plan: list[tuple[_Request, float, float, float]] = []
+        plan: list[_Slot] = []
         for request in self._requests:
             starts_s, ends_s = [], []
             for train in request.trains:
@@ -214,10 +237,10 @@ class Slots:
             end_s = start_s + max(max(ends_s) - min(starts_s), _MARGIN * request.took_s) + _GUARD_S
             if plan and (end_s > _ROUND_S or guesses < 0 or packets.total() > MAX_ROUND_PACKETS):
                 break
-            plan.append((request, start_s - min(starts_s), start_s, end_s))
+            plan.append(_Slot(request, start_s - min(starts_s), start_s, end_s))
             free_s[lane] = end_s
-        earliest_s = min(shift_s + train.offset_s[0] for r, shift_s, *_ in plan for train in r.trains)
-        return [(request, shift_s - earliest_s, start_s, end_s) for request, shift_s, start_s, end_s in plan]
+        earliest_s = min(slot.shift_s + train.offset_s[0] for slot in plan for train in slot.request.trains)
+        return [slot._replace(shift_s=slot.shift_s - earliest_s) for slot in plan]
 
     def _learn(self, results: Sequence[Arrivals]) -> float:
         """How long these trains kept the network busy. A burst also shows its path's rate."""

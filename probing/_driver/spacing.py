@@ -1,4 +1,8 @@
-"""The capacity of a shared link, from the spacing of the packets that filled it."""
+"""The capacity of a shared link, from the spacing of the packets that filled it.
+
+The sum of what a load delivered is less than the capacity wherever there is cross traffic. But a full link sends
+packets back to back, so if one receiver times them all, the commonest gap gives the capacity at no further cost.
+"""
 
 from collections.abc import Sequence
 

@@ -1,15 +1,16 @@
 """What holds TCP back on a path beside its rate: random loss, a policer, a short queue, and other people's TCP.
 
-These probes read a path's traits directly, and at times a link too, so their rounds carry what they read.
+These are a path's *traits*. The fit does not infer them: a trickle or a long load reads them directly, by the methods
+in `probing._throughput`, and at times reads a link too. This module sends those probes within the budget, and wraps
+what they read in rounds.
 """
 
-import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 from probing._budget import BudgetError, Meter
-from probing._core.rounds import Kind, Round, Sample
+from probing._core.rounds import UNDATED, Round, Sample
 from probing._driver.plans import LongLoad, Trickle
 from probing._network import MIN_PACKET_BYTES, Route
 from probing._records import NEAR, Bottleneck, Flow, Flows, Path
@@ -47,7 +48,7 @@ class Traits:
         }
         found = await send_trickles(self._meter, list(paths.values()), counts, plan.duration_s)
         rounds = [
-            self._round("trickle", {flow: self._with_loss(paths[flow], each.loss)}, plan.paths)
+            _traits_round({flow: self._with_loss(paths[flow], each.loss)}, plan.paths)
             for flow, each in found.items()
         ]
         full = {flow: each.full for flow, each in found.items() if each.full}
@@ -70,7 +71,7 @@ class Traits:
             flows, capacity_bps, 0.0, share_bps=won_bps, throughput_bps=won_bps, method="trickle"
         )
         after = {path.flow: with_full_link(path, capacity_bps, link.growth) for path in behind}
-        return self._round("trickle", after, behind, shared)
+        return _traits_round(after, behind, shared)
 
     async def long_load(self, plan: LongLoad) -> list[Round]:
         before = {path.flow: path for path in (*plan.paths, *plan.sentinels) if path.flow in self._routes}
@@ -84,8 +85,8 @@ class Traits:
             if flow in paths
         }
         carried = await send_long_loads(self._meter, loads, self._routes, _LONGEST_LOAD_S) if loads else {}
-        listeners = [path.flow for path in plan.sentinels if path.flow in paths]
-        policers = await tell_policers_apart(self._meter, carried, listeners, self._routes)
+        sentinels = [path.flow for path in plan.sentinels if path.flow in paths]
+        policers = await tell_policers_apart(self._meter, carried, sentinels, self._routes)
         samples = {}
         for flow, each in carried.items():
             paths[flow] = path = replace(paths[flow], policed=False, tried_bytes=each.sent_bytes)
@@ -95,7 +96,7 @@ class Traits:
             policed = any(flow in policer.flows for policer in policers)
             traits = _changes(before[flow], path if policed else self._with_loss(path, each.loss))
             samples[flow] = Sample(delivered_bps, each.offered_bps, policed, error=0.02, traits=traits)
-        rounds = [Round("udp", time.time(), _LONGEST_LOAD_S / 2, samples, "long load")]
+        rounds = [Round("udp", UNDATED, _LONGEST_LOAD_S / 2, samples, "long load")]
         return rounds + [self._policer(policer, paths) for policer in policers]
 
     def _policer(self, policer: Policer, paths: Mapping[Flow, Path]) -> Round:
@@ -111,20 +112,24 @@ class Traits:
         link = Bottleneck(
             policer.flows, rate_bps, rate_bps, sure=policer.sure, policed=True, bucket_bytes=bucket_bytes
         )
-        return self._round("trickle", after, behind, replace(link, method="long load"))
+        return _traits_round(after, behind, replace(link, method="long load"))
 
-    def _round(
-        self, kind: Kind, after: Mapping[Flow, Path], before: Any, link: Bottleneck | None = None
-    ) -> Round:
-        earlier = {path.flow: path for path in before}
-        samples = {flow: Sample(0.0, traits=_changes(earlier[flow], path)) for flow, path in after.items()}
-        return Round(kind, time.time(), 0.0, samples, "trickle", None, link)
+
+def _traits_round(
+    after: Mapping[Flow, Path], before: Iterable[Path], link: Bottleneck | None = None
+) -> Round:
+    """A round with no rates, which carries only what has changed in these paths, and the link that they share."""
+    earlier = {path.flow: path for path in before}
+    samples = {flow: Sample(0.0, traits=_changes(earlier[flow], path)) for flow, path in after.items()}
+    return Round("trickle", UNDATED, 0.0, samples, "trickle", None, link)
 
 
 def _changes(before: Path, after: Path) -> dict[str, Any]:
-    """A policer or a full link sets the path's rates too, and then all of them count, with the time."""
+    """The fields that differ. A policer or a full link sets the path's rates too, and then every field counts.
+
+    That includes `measured_at`, which the fit sets to the time of the round.
+    """
     sets_rates = (after.policed and not before.policed) or (after.available_bps == 0 and after.share_bps)
-    changed = {
+    return {
         name: value for name, value in vars(after).items() if sets_rates or value != getattr(before, name)
     }
-    return changed | ({"measured_at": time.time()} if sets_rates else {})

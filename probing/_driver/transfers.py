@@ -5,14 +5,13 @@ if the sender was still opening its window there.
 """
 
 import math
-import time
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from probing._budget import BudgetError, Meter
-from probing._core.rounds import Round, Sample
+from probing._core.rounds import UNDATED, Round, Sample
 from probing._driver.plans import Transfer
 from probing._network import Bools, Route
 from probing._records import Flow
@@ -20,15 +19,15 @@ from probing._tcp_load import MAX_LOAD_S, TcpLoad, TcpTrace
 from probing._throughput.loss import LossCount
 from probing._throughput.tcp import PACKET_BYTES, is_bbr
 
-#: A connection may send this many times what was expected of it, before its size ends the round.
+#: A connection may send this many times what was expected of it, before its size ends the round. With less, a path
+#: that is faster than expected would end it in slow start, and with more a wrong guess is dear.
 _HEADROOM = 4.0
-#: The least that the limit on size allows for, since the expected rate may be a policer's for UDP alone.
-_LEAST_HOPE_BPS = 100e6
 #: Of the time that a round should have, a budget must leave this part, or it would be all slow start.
 _LEAST_PART = 0.6
-#: A rate is read over this long, so many round trips, or so many packets, whichever is the most.
+#: A rate is read over this long, so many round trips, or so many packets, whichever is the most. Acknowledgements come
+#: in clumps, a window at a time, so a shorter reading is noisy, and a longer one costs bytes.
 _WINDOW_S, _WINDOW_TRIPS, _WINDOW_PACKETS = 0.15, 2.5, 12
-#: RFC 6928.
+#: TCP's initial window (RFC 6928).
 _FIRST_WINDOW_PACKETS = 10
 #: Slow start gains 1.5 to 2 times in a round trip, and congestion avoidance a few percent.
 _RISING = 1.2
@@ -57,7 +56,7 @@ async def send_transfer(
 ) -> list[Round]:
     """Near flows start later than far ones, so that all are past slow start for the same last stretch.
 
-    What each connection lost is put in `losses`.
+    What each connection lost is put in `losses`. The round is `UNDATED`.
     """
     rates_bps = {flow: max(rate, 1e4) for flow, rate in plan.rates_bps.items() if flow in routes}
     if not rates_bps:
@@ -67,16 +66,16 @@ async def send_transfer(
     wanted_s = min(max(starting_s.values()) + watch_s, MAX_LOAD_S)
     duration_s = min(wanted_s, meter.left_s - 2.5 * max(routes[flow].rtt_s for flow in rates_bps) - 0.02)
     expected_bytes = sum(rates_bps.values()) * (duration_s - max(starting_s.values()) / 2) / 8
-    if not all(
-        routes[flow].udp for flow in rates_bps
-    ):  # the rates are guesses, and a lower bound beats nothing
+    if not all(routes[flow].udp for flow in rates_bps):
+        # The rates are only guesses, and a lower bound is better than nothing.
         expected_bytes, wanted_s = 100 * PACKET_BYTES * len(rates_bps), watch_s
     if duration_s < _LEAST_PART * wanted_s or meter.left_bytes < _LEAST_PART * expected_bytes:
         raise BudgetError("the budget has no room for a TCP load")
     most_bps, loads = meter.budget.rate_bps / len(rates_bps), []
     for flow, rate_bps in rates_bps.items():
         start_s = max(0.0, duration_s - watch_s - 1.5 * starting_s[flow])
-        hoped_bytes = _HEADROOM * max(rate_bps, _LEAST_HOPE_BPS) * (duration_s - start_s) / 8
+        # A low expected rate may be that of a policer for UDP alone, so it does not lower the limit on size.
+        hoped_bytes = _HEADROOM * max(rate_bps, Transfer.DEFAULT_BPS) * (duration_s - start_s) / 8
         size_bytes = min(hoped_bytes, meter.left_bytes * rate_bps / sum(rates_bps.values()))
         loads.append(TcpLoad(flow, start_s, max(1, int(size_bytes)), most_bps))
     traces = dict(zip(rates_bps, await meter.transfer(loads, duration_s), strict=True))
@@ -88,7 +87,7 @@ async def send_transfer(
     for flow, trace in ran.items():
         if sample := _read(trace, routes[flow], start_s, end_s, most_bps):
             samples[flow], losses[flow] = sample, _losses(trace)
-    return [Round("tcp", time.time(), end_s - start_s, samples, "tcp")] if samples else []
+    return [Round("tcp", UNDATED, end_s - start_s, samples, "tcp")] if samples else []
 
 
 def _window_s(route: Route, rate_bps: float) -> float:

@@ -1,9 +1,9 @@
 """The question of the best k flows: measure only what could change the choice.
 
-This is branch and bound. A burst bounds every path from above, and links that have not been found can only lower a
-total, so the best set by hope is at least as good as the true best. That set is measured, alone and together, and
-then by TCP. Each measurement lowers some hopes, and the question is settled when the best set by hope has nothing
-left to measure.
+This is branch and bound. A path's *hope* is the most that it may yet turn out to give. A burst bounds every path from
+above, and links that have not been found can only lower a total, so the best set by hope promises at least as much as
+the true best. That set is measured, alone and together, and then by TCP. Each measurement lowers some hopes, and the
+question is settled when the best set by hope has nothing left to measure.
 
 Invariants:
 - A path that was only bounded has no rate, so `pick_servers` never chooses it.
@@ -14,10 +14,23 @@ import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 
-from probing._internal import NEAR, SELF, WHOLE, Bottleneck, By, Flow, Load, Path, Plan, Transfer, suspects
+from probing._internal import (
+    MOST_SENTINELS,
+    NEAR,
+    SELF,
+    WHOLE,
+    Bottleneck,
+    By,
+    Flow,
+    Load,
+    Path,
+    Plan,
+    Transfer,
+    suspects,
+)
 from selection._inquiry.links import LINK_PACKETS, gauge, loadable
 from selection._inquiry.loop import Inquiry, Question
-from selection._inquiry.paths import bound, solo_load, solo_samples, takes_udp
+from selection._inquiry.paths import BOUNDLESS_BPS, FASTEST_AIM_BPS, bound, solo_load, solo_samples, takes_udp
 from selection._inquiry.tcp import confirming, first_trickle, hope_bps, lossy_bps
 from selection._servers import best_servers
 from selection._topology import Topology
@@ -26,10 +39,10 @@ from selection._topology import Topology
 _WORTH = 1.03
 #: A joint load leaves room for the error in the rates that it checks.
 _FILL = 0.96
-#: So many contenders listen when a link is found. Each two dozen of them cost one more load.
-_LISTENERS = 72
-#: What a path with no bound at all may give.
-_BOUNDLESS_BPS = 1e12
+#: So many of the most hopeful flows are sentinels when a link is found, which costs up to three loads.
+_CONTENDERS = 3 * MOST_SENTINELS
+#: The `method` of a path whose links a survey of every flow has looked for.
+PLACED = "survey"
 
 
 def best_set(inquiry: Inquiry, flows: Sequence[Flow], k: int, by: By) -> Question:
@@ -38,42 +51,52 @@ def best_set(inquiry: Inquiry, flows: Sequence[Flow], k: int, by: By) -> Questio
         yield first_trickle(inquiry, inquiry.alive(flows))
     while alive := inquiry.alive(flows):
         hopes_bps = {flow: _hope_bps(inquiry, flow, by) for flow in alive}
-        contenders = sorted(alive, key=lambda flow: -hopes_bps[flow])[:_LISTENERS]
+        contenders = sorted(alive, key=lambda flow: -hopes_bps[flow])[:_CONTENDERS]
         best = _best(inquiry, hopes_bps, k, by)
-        # The runners-up come along, since a round trip costs more than their bytes.
-        unmeasured = [flow for flow in best if takes_udp(inquiry, flow) and not solo_samples(inquiry, flow)]
-        spares = (
-            _best(inquiry, {f: r for f, r in hopes_bps.items() if f not in unmeasured}, k, by)
-            if unmeasured
-            else {}
-        )
+        spares = _runners_up(inquiry, hopes_bps, best, k, by)
         # Where TCP will have the last word, probes need only find the links, and not refine the rates.
         rough = by == "throughput" and all(inquiry.routes[flow].tcp_loads for flow in best)
-        plans: list[Plan] = [
-            load
-            for flow in dict.fromkeys([*best, *spares])
-            if (
-                load := solo_load(
-                    inquiry, flow, contenders, _loads(inquiry, flow, rough) if flow in best else 1
-                )
-            )
-        ]
-        if plans := plans + _together(inquiry, best, contenders):
+        if plans := _alone(inquiry, best, spares, contenders, rough) + _together(inquiry, best, contenders):
             yield plans
             continue
         sent = inquiry.driver.meter.rounds
         yield from gauge(inquiry, contenders, best, rough=rough)
         if sent < inquiry.driver.meter.rounds:
             continue
-        if by == "throughput":
-            plans = confirming(inquiry, {f: min(r, _finite(inquiry, f)) for f, r in best.items()}, contenders)
-        elif any(not takes_udp(inquiry, flow) for flow in best) and inquiry.first_time(
-            "transfer", frozenset(best)
-        ):
-            plans = [Transfer({flow: min(rate, _finite(inquiry, flow)) for flow, rate in best.items()})]
+        plans = _by_tcp(inquiry, best, contenders, by)
         if not plans and not _lower_hopes(inquiry, best):
             return
         yield plans
+
+
+def _runners_up(
+    inquiry: Inquiry, hopes_bps: Mapping[Flow, float], best: Collection[Flow], k: int, by: By
+) -> Collection[Flow]:
+    """The set that would be best if the unmeasured flows of this one all disappointed."""
+    unmeasured = [flow for flow in best if takes_udp(inquiry, flow) and not solo_samples(inquiry, flow)]
+    if not unmeasured:
+        return ()
+    return _best(inquiry, {flow: rate for flow, rate in hopes_bps.items() if flow not in unmeasured}, k, by)
+
+
+def _alone(
+    inquiry: Inquiry, best: Collection[Flow], spares: Collection[Flow], sentinels: Sequence[Flow], rough: bool
+) -> list[Plan]:
+    """The next load of each path alone. The `spares` get one too, since a round trip costs more than their bytes."""
+    loads = (
+        solo_load(inquiry, flow, sentinels, _loads(inquiry, flow, rough) if flow in best else 1)
+        for flow in dict.fromkeys([*best, *spares])
+    )
+    return [load for load in loads if load]
+
+
+def _by_tcp(inquiry: Inquiry, best: Mapping[Flow, float], contenders: Sequence[Flow], by: By) -> list[Plan]:
+    """The last step for a set: find its throughput or, by another rate, measure the paths that UDP cannot."""
+    aims_bps = {flow: min(rate_bps, _highest_aim_bps(inquiry, flow)) for flow, rate_bps in best.items()}
+    if by == "throughput":
+        return confirming(inquiry, aims_bps, contenders)
+    needs_tcp = not all(takes_udp(inquiry, flow) for flow in best)
+    return [Transfer(aims_bps)] if needs_tcp and inquiry.first_time("transfer", frozenset(best)) else []
 
 
 def _loads(inquiry: Inquiry, flow: Flow, rough: bool) -> int:
@@ -81,11 +104,12 @@ def _loads(inquiry: Inquiry, flow: Flow, rough: bool) -> int:
     return 1 if rough and any(each.shortfall > WHOLE for each in solo_samples(inquiry, flow)) else 3
 
 
-def _finite(inquiry: Inquiry, flow: Flow) -> float:
-    known = [path.throughput_bps for path in inquiry.model.paths.values() if path.throughput_bps]
-    return (
-        min(inquiry.bound_bps(flow), 4e9) if inquiry.bound_bps(flow) < math.inf else max(known, default=1e8)
-    )
+def _highest_aim_bps(inquiry: Inquiry, flow: Flow) -> float:
+    """The most for TCP to aim at on a path: its bound or, if it has none, the best that any path has given."""
+    if (bound_bps := inquiry.bound_bps(flow)) < math.inf:
+        return min(bound_bps, FASTEST_AIM_BPS)
+    known_bps = (path.throughput_bps for path in inquiry.model.paths.values() if path.throughput_bps)
+    return max(known_bps, default=Transfer.DEFAULT_BPS)
 
 
 def _lower_hopes(inquiry: Inquiry, best: Collection[Flow]) -> bool:
@@ -94,26 +118,24 @@ def _lower_hopes(inquiry: Inquiry, best: Collection[Flow]) -> bool:
 
 
 def _hope_bps(inquiry: Inquiry, flow: Flow, by: By) -> float:
+    """The most that a path may yet turn out to give, going by the best evidence that it has: TCP, a load or a burst."""
     path = inquiry.model.paths[flow]
     rate_bps = path.rate_bps(by)
     if ("hopeless", flow) in inquiry.asked:
         return rate_bps or 0.0
     if inquiry.fit.log.of(flow, "tcp") and rate_bps is not None:
-        doubted = not solo_samples(inquiry, flow) or (path.throughput_bps or 0.0) < (1 - 2 * NEAR) * (
-            path.available_bps or 0.0
-        )
-        hope_bps_ = (
-            (path.throughput_high_bps or 2 * rate_bps) / (1 + NEAR) if doubted and not path.loss else 0.0
-        )
-        return max(rate_bps, hope_bps_)
+        far_below_udp = (path.throughput_bps or 0.0) < (1 - 2 * NEAR) * (path.available_bps or 0.0)
+        if path.loss or (solo_samples(inquiry, flow) and not far_below_udp):
+            return rate_bps
+        return max(rate_bps, (path.throughput_high_bps or 2 * rate_bps) / (1 + NEAR))
     if not takes_udp(inquiry, flow):
-        return _BOUNDLESS_BPS
+        return BOUNDLESS_BPS
     if rate_bps is None or not solo_samples(inquiry, flow):
-        bound_bps = min(inquiry.bound_bps(flow), _BOUNDLESS_BPS)
+        bound_bps = min(inquiry.bound_bps(flow), BOUNDLESS_BPS)
         return max(
             (lossy_bps(path, bound_bps) if by == "throughput" else bound_bps) / _WORTH, rate_bps or 0.0
         )
-    return min(hope_bps(inquiry, flow), _BOUNDLESS_BPS) if by == "throughput" else rate_bps
+    return min(hope_bps(inquiry, flow), BOUNDLESS_BPS) if by == "throughput" else rate_bps
 
 
 def _best(inquiry: Inquiry, hopes_bps: Mapping[Flow, float], k: int, by: By) -> dict[Flow, float]:
@@ -126,7 +148,7 @@ def _best(inquiry: Inquiry, hopes_bps: Mapping[Flow, float], k: int, by: By) -> 
     links += filter(None, (_suspected_link(inquiry, flow) for flow in hopes_bps))
     linked = {flow for link in links for flow in link.flows}
     free = sorted((flow for flow in hopes_bps if flow not in linked), key=lambda flow: -hopes_bps[flow])
-    outdone = set(free[k + _LISTENERS :])  # by paths that no known link holds back either
+    outdone = set(free[k + _CONTENDERS :])  # by paths that no known link holds back either
     hopes_bps = {flow: rate_bps for flow, rate_bps in hopes_bps.items() if flow not in outdone}
     paths = [Path(*flow, None, rate_bps) for flow, rate_bps in hopes_bps.items() if rate_bps]
     if not any(solo_samples(inquiry, flow) or inquiry.fit.log.of(flow, "tcp") for flow in hopes_bps):
@@ -180,7 +202,7 @@ def _together(inquiry: Inquiry, best: Mapping[Flow, float], sentinels: Sequence[
     flows = [flow for flow in best if takes_udp(inquiry, flow)]
     measured = loadable(inquiry, flows)
     rates_bps = {flow: min(best[flow], inquiry.bound_bps(flow)) for flow in flows} | inquiry.predict(measured)
-    if len(flows) < 2 or max(rates_bps.values()) > _BOUNDLESS_BPS / 1e3:
+    if len(flows) < 2 or max(rates_bps.values()) > BOUNDLESS_BPS / 1e3:
         return []
     rounds = [each for each in inquiry.fit.log.samples(flows[0], "udp") if each.subjects.issuperset(flows)]
     totals_bps = [sum(each.samples[flow].delivered_bps for flow in flows) for each in rounds]
@@ -193,12 +215,8 @@ def _together(inquiry: Inquiry, best: Mapping[Flow, float], sentinels: Sequence[
         or not inquiry.first_time("together", frozenset(flows), len(rounds))
     ):
         return []
-    listening = [flow for flow in sentinels if flow not in flows][:24]
+    listening = [flow for flow in sentinels if flow not in flows][:MOST_SENTINELS]
     return [Load({flow: _FILL * rate for flow, rate in rates_bps.items()}, listening, LINK_PACKETS, 1.3)]
-
-
-#: The `method` of a path whose links a survey of every flow has looked for.
-PLACED = "survey"
 
 
 def peer_of(flow: Flow, among: Sequence[Path] = ()) -> str:

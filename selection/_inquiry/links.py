@@ -2,7 +2,13 @@
 
 A link that no path fills alone shows only when enough of its flows run together. So the branches that meet at each
 link, and at the host itself, are loaded in groups that the link can carry, until every two have been in one group.
-A group that falls short has met a link that the fit does not know yet.
+A group that falls short has met a link that the fit does not know yet. `Cover` plans those groups.
+
+`gauge` then measures each link that has been found. An overload with sentinels shows its members, and loads near the
+knee refine its rate if it is busy. Its capacity comes from the gaps between packets at a common receiver or, from one
+sender, from a cartouche. If neither reads it, the link has `lower_bound` set.
+
+Invariant: a group counts as covered after three tries, even if it still falls short, so the search ends.
 """
 
 import math
@@ -32,7 +38,7 @@ LINK_PACKETS = 200
 _OVERLOAD = 1.35
 #: A shorter queue drops part of a cartouche, which then reads far too high.
 _CARTOUCHE_QUEUE_BYTES = 24_000
-#: The shortfall of a flow that was offered twice what it got.
+#: An overload is gross above this shortfall, which is that of a flow that was offered twice what it got.
 _GROSS = 0.5
 #: Groups in one exchange. After them the fit has its say, since one new link may explain several.
 _AT_ONCE = 6
@@ -49,7 +55,7 @@ def gauge(
         links = [
             link for link in inquiry.model.links.values() if among is None or _matters(link, among, sentinels)
         ]
-        plans = [plan for link in links for plan in _gauging(inquiry, link, sentinels, rough)]
+        plans = [plan for link in links for plan in _next_for_link(inquiry, link, sentinels, rough)]
         yield plans + [
             load for flow in inquiry.alive(among or inquiry.routes) if (load := alone_again(inquiry, flow))
         ]
@@ -60,7 +66,10 @@ def _matters(link: Bottleneck, among: Collection[Flow], sentinels: Sequence[Flow
     return shared > 1 or (shared > 0 and len(sentinels) > MOST_SENTINELS)
 
 
-def _gauging(inquiry: Inquiry, link: Bottleneck, sentinels: Sequence[Flow], rough: bool) -> Iterator[Plan]:
+def _next_for_link(
+    inquiry: Inquiry, link: Bottleneck, sentinels: Sequence[Flow], rough: bool
+) -> Iterator[Plan]:
+    """What one link needs next: first an overload, and then whatever that has left in doubt."""
     model, flows = inquiry.model, frozenset(loadable(inquiry, link.flows))
     limit = inquiry.fit.limits.find(link.flows, "udp")
     if limit is None or link.policed or link.available_bps == 0 or len(flows) < 2:
@@ -79,8 +88,8 @@ def _gauging(inquiry: Inquiry, link: Bottleneck, sentinels: Sequence[Flow], roug
         rates_bps = _spread(
             inquiry, flows, min(_OVERLOAD * rate_bps, max(1.15 * rate_bps, demand_bps - least_bps))
         )
-        listeners = [*sorted(flows)[:2], *unheard] if len(sentinels) > MOST_SENTINELS else sentinels
-        yield Load(rates_bps, listeners, LINK_PACKETS, DRAIN)
+        listening = [*sorted(flows)[:2], *unheard] if len(sentinels) > MOST_SENTINELS else sentinels
+        yield Load(rates_bps, listening, LINK_PACKETS, DRAIN)
         return
     if not filled or rough:
         return

@@ -1,5 +1,8 @@
 """The one loop: ask the question for plans, send them, fit the rounds, and ask again.
 
+Surveys, maps, the tree planner and the monitor differ only in what they want to know. Each gives its question to an
+`Inquiry`, which holds the driver, the fit and the model, and which alone waits for the network.
+
 Invariants:
 - After each step `model` is what the fit believes, so there is an answer whenever the loop stops.
 - A flow whose host has failed is forgotten, and is in `failures`.
@@ -20,7 +23,7 @@ from selection._topology import Topology
 #: It yields plans until it is settled. It is not resumed once the budget has run out.
 Question = Iterator[Sequence[Plan]]
 
-#: Units of the fit's work between two turns of the event loop: about 2 ms.
+#: Units of the fit's work before other tasks may run: about 2 ms.
 _WORK = 250
 
 

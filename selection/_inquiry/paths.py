@@ -1,4 +1,12 @@
-"""The rate of each path alone: a burst to bound it, an overload to find it, and loads near the knee to refine it."""
+"""The rate of each path alone: a burst to bound it, an overload to find it, and loads near the knee to refine it.
+
+The *knee* is the offered rate at which a load begins to fall short. A load well above it builds a queue that sentinels
+notice, which shows who shares the link, but what comes through then depends on the kind of queue. A load just above it
+gives the better rate. So a path gets one of the first sort, and more of the second only while its rate is in doubt.
+A path that UDP cannot fill, or cannot cross, gets a TCP transfer instead.
+
+Invariant: these functions only read the fit, apart from noting what they have asked for, so that none asks twice.
+"""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -29,6 +37,11 @@ NEAR_KNEE = 1.07
 FASTEST_UDP_BPS = 400e6
 #: A policer may drop a burst and let a paced load pass. The load then starts at this rate.
 UNKNOWN_BPS = 20e6
+#: No transfer aims higher. A burst that reads faster than this may have been timed in one clump.
+FASTEST_AIM_BPS = 10 * FASTEST_UDP_BPS
+#: Stands for the rate of a path with no bound at all. It is above any real path, and finite so that it can be added.
+BOUNDLESS_BPS = 1e12
+#: Loads of one path alone: one or two to find the knee, and the rest near it. More would lower the error only slowly.
 _MOST_LOADS = 4
 
 
@@ -39,6 +52,7 @@ def takes_udp(inquiry: Inquiry, flow: Flow) -> bool:
 
 
 def bound(inquiry: Inquiry, flows: Iterable[Flow]) -> Question:
+    """Send a burst on each of these paths that has neither a rate nor a bound."""
     paths = inquiry.model.paths
     unknown = [f for f in inquiry.alive(flows) if not (paths[f].available_high_bps or paths[f].rate_bps())]
     yield [Bursts(unknown)] if any(inquiry.routes[flow].udp for flow in unknown) else []
@@ -57,7 +71,7 @@ def measure(
         yield [load for flow in inquiry.alive(flows) if (load := solo_load(inquiry, flow, sentinels))]
     for flow in flows:
         if flow in inquiry.routes and not takes_udp(inquiry, flow) and not inquiry.fit.log.of(flow, "tcp"):
-            yield [Transfer({flow: min(inquiry.bound_bps(flow), FASTEST_UDP_BPS * 10)})]
+            yield [Transfer({flow: min(inquiry.bound_bps(flow), FASTEST_AIM_BPS)})]
 
 
 def solo_load(
@@ -114,7 +128,7 @@ def solo_samples(inquiry: Inquiry, flow: Flow) -> list[Sample]:
 def listeners(
     inquiry: Inquiry, loaded: Sequence[Flow], among: Sequence[Flow], most: int = MOST_SENTINELS
 ) -> list[Flow]:
-    """As many as one load can carry. Those with the round trip of the loaded flows come first."""
+    """The sentinels for a load, as many as it can carry. Those with the round trip of the loaded flows come first."""
     others = [flow for flow in inquiry.alive(among) if flow not in loaded]
     if len(others) > most:
         start, rtt_s = among.index(loaded[0]) if loaded[0] in among else 0, inquiry.routes[loaded[0]].rtt_s

@@ -3,6 +3,8 @@
 Between two peers that can run TCP loads, TCP itself is asked. A short transfer hides what random loss will do, so a
 trickle counts it: first on long paths, and afterwards where the transfer lost packets with no queue. With an older
 peer a trickle and a long UDP load find the loss and the policers, and a model of TCP gives the rate.
+
+Invariant: an inquiry asks for each probe once, so calling `confirming` until it gives no plans comes to an end.
 """
 
 import math
@@ -23,7 +25,7 @@ from probing._internal import (
     with_throughput,
 )
 from selection._inquiry.loop import Inquiry
-from selection._inquiry.paths import FASTEST_UDP_BPS, UNKNOWN_BPS, solo_samples, takes_udp
+from selection._inquiry.paths import BOUNDLESS_BPS, FASTEST_UDP_BPS, solo_samples, takes_udp
 
 #: Paths in one trickle. A receiver reads some 80,000 packets a second from that many.
 MOST_FLOWS = 12
@@ -40,7 +42,7 @@ _BUSY = 0.5
 def confirming(inquiry: Inquiry, rates_bps: Mapping[Flow, float], others: Sequence[Flow] = ()) -> list[Plan]:
     """The next step towards what TCP gets from flows that are expected to get these rates together.
 
-    The `others` may be chosen instead, and are looked at too where that takes no more time.
+    The `others` may be chosen instead, and are probed too where that takes no more time.
     """
     paths = [inquiry.model.paths[flow] for flow in rates_bps]
     if any(_wants_trickle(inquiry, path) for path in paths):
@@ -49,32 +51,28 @@ def confirming(inquiry: Inquiry, rates_bps: Mapping[Flow, float], others: Sequen
         return _trickle(inquiry, [p for p in unseen if _takes_trickle(inquiry, p, 1)], _TRICKLE_S, 1)
     able = {flow: rate_bps for flow, rate_bps in rates_bps.items() if inquiry.routes[flow].tcp_loads}
     if able and inquiry.first_time("transfer", frozenset(able)):
-        rivals = any(path.available_bps == 0 for path in paths)
-        return [
-            Transfer({f: _aim_bps(inquiry, f, r) for f, r in able.items()}, AMONG_RIVALS if rivals else 1.0)
-        ]
+        aims_bps = {flow: rate if rate < math.inf else Transfer.DEFAULT_BPS for flow, rate in able.items()}
+        competing = any(path.available_bps == 0 for path in paths)
+        return [Transfer(aims_bps, AMONG_RIVALS if competing else 1.0)]
     if untried := [path for path in paths if _wants_long_load(inquiry, path)]:
-        inquiry.asked.update(("long load", path.flow) for path in untried)
-        loads_bps = inquiry.predict([path.flow for path in untried], "available")
-        loads_bps |= {
-            p.flow: inquiry.bound_bps(p.flow) for p in untried if _dropped_unqueued(inquiry, p.flow)
-        }
-        rest = (inquiry.model.paths[flow] for flow in inquiry.alive(others) if flow not in loads_bps)
-        sentinels = [path for path in rest if path.rate_bps() and not path.policed and path.available_bps][:8]
-        return [
-            LongLoad(
-                untried,
-                {f: min(r, FASTEST_UDP_BPS) for f, r in loads_bps.items()},
-                LONG_LOAD_BYTES,
-                sentinels,
-            )
-        ]
+        return [_long_load(inquiry, untried, others)]
     vague = [
         p for p in paths if p.loss and (p.throughput_low_bps or 0.0) < (p.throughput_high_bps or math.inf) / 2
     ]
     return _trickle(
         inquiry, [path for path in vague if _takes_trickle(inquiry, path, 2)], _SECOND_TRICKLE_S, 2
     )
+
+
+def _long_load(inquiry: Inquiry, paths: list[Path], others: Sequence[Flow]) -> LongLoad:
+    """A search for policers on these paths, with some of the `others` as sentinels."""
+    inquiry.asked.update(("long load", path.flow) for path in paths)
+    loads_bps = inquiry.predict([path.flow for path in paths], "available")
+    loads_bps |= {p.flow: inquiry.bound_bps(p.flow) for p in paths if _dropped_unqueued(inquiry, p.flow)}
+    rest = (inquiry.model.paths[flow] for flow in inquiry.alive(others) if flow not in loads_bps)
+    sentinels = [path for path in rest if path.rate_bps() and not path.policed and path.available_bps][:8]
+    rates_bps = {flow: min(rate_bps, FASTEST_UDP_BPS) for flow, rate_bps in loads_bps.items()}
+    return LongLoad(paths, rates_bps, LONG_LOAD_BYTES, sentinels)
 
 
 def first_trickle(inquiry: Inquiry, flows: Sequence[Flow]) -> list[Plan]:
@@ -115,14 +113,10 @@ def hope_bps(inquiry: Inquiry, flow: Flow) -> float:
     path, route = inquiry.model.paths[flow], inquiry.routes[flow]
     rate_bps = path.rate_bps("throughput") or 0.0
     if route.tcp_loads and (path.lower_bound or _dropped_unqueued(inquiry, flow)):
-        return max(lossy_bps(path, min(burst_bps(inquiry.fit, flow), 1e12)), rate_bps)
+        return max(lossy_bps(path, min(burst_bps(inquiry.fit, flow), BOUNDLESS_BPS)), rate_bps)
     if path.loss is None and (_is_busy(path) or _dropped_unqueued(inquiry, flow)):
         return max([rate_bps, *(each.delivered_bps for each in solo_samples(inquiry, flow))])
     return rate_bps
-
-
-def _aim_bps(inquiry: Inquiry, flow: Flow, rate_bps: float) -> float:
-    return rate_bps if rate_bps < math.inf else 5 * UNKNOWN_BPS
 
 
 def _is_busy(path: Path) -> bool:
@@ -130,7 +124,7 @@ def _is_busy(path: Path) -> bool:
 
 
 def _dropped_unqueued(inquiry: Inquiry, flow: Flow) -> bool:
-    """A policer does that, and many police UDP alone."""
+    """Whether a load lost much with no queue to show for it. A policer does that, and many police UDP alone."""
     seen = ((each.samples[flow], each.duration_s) for each in inquiry.fit.log.samples(flow, "udp"))
     # A queue that held what is missing would have risen by the shortfall's part of the load's length.
     return any(x.shortfall > 3 * NEAR and (x.rise_s or 0.0) < x.shortfall * load_s / 3 for x, load_s in seen)

@@ -1,4 +1,11 @@
-"""The question of every path and every shared link, among flows with one end in common."""
+"""The question of every path and every shared link, among flows with one end in common.
+
+`everything` measures each path alone, measures the links that sentinels showed meanwhile, and then loads groups of
+flows to find the links that no path fills alone. Paths that UDP cannot fill are left to TCP at the end. From one
+sender, cartouches may go first, and then the paths need no sentinels. `throughputs` adds what TCP gets on each path.
+
+Invariant: under a limit on time or bytes, bursts go before any load, so that there is an answer when it runs out.
+"""
 
 import math
 import statistics
@@ -20,11 +27,9 @@ _LOADS_A_FLOW = 6
 def everything(
     inquiry: Inquiry, flows: Sequence[Flow], placed: Collection[Flow], *, cartouches: bool
 ) -> Question:
-    """Among the `placed` flows, the links are already known."""
+    """Find every path and link. Among the `placed` flows, the links are already known."""
     new = [flow for flow in inquiry.alive(flows) if not inquiry.model.paths[flow].rate_bps()]
-    if (
-        inquiry.until_s < math.inf or inquiry.driver.meter.budget != UNLIMITED
-    ):  # so that a limit leaves an answer
+    if inquiry.until_s < math.inf or inquiry.driver.meter.budget != UNLIMITED:
         yield from bound(inquiry, new)
     shown = cartouches and _suit_cartouches(inquiry, new, flows)
     if shown:
@@ -39,7 +44,7 @@ def everything(
 
 
 def throughputs(inquiry: Inquiry, flows: Sequence[Flow]) -> Question:
-    """What TCP gets on each path, in groups that do not slow each other to half their rates."""
+    """What TCP gets on each path, in groups that leave each flow 90% of its rate, or half if TCP is only modelled."""
     paths = inquiry.model.paths
     waiting = [flow for flow in inquiry.alive(flows) if paths[flow].rate_bps() and paths[flow].loss is None]
     waiting.sort(key=lambda flow: -(paths[flow].rate_bps() or 0.0))
@@ -68,9 +73,8 @@ def _by_tcp_alone(inquiry: Inquiry, flows: Sequence[Flow], unplaced: Sequence[Fl
     rest = [f for f in inquiry.alive(flows) if f not in probed and inquiry.fit.log.of(f, "tcp")]
     if set(rest).isdisjoint(unplaced):
         return
-    rest += [flow for flow in inquiry.model.fastest_first(probed) if inquiry.routes[flow].tcp_loads][
-        :MOST_FLOWS
-    ]
+    able = [flow for flow in inquiry.model.fastest_first(probed) if inquiry.routes[flow].tcp_loads]
+    rest += able[:MOST_FLOWS]
     if len(rest) < 2:
         return
     hoped_bps = inquiry.predict(rest, "throughput")

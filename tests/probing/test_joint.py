@@ -3,7 +3,7 @@ import pytest
 
 from probing._driver.spacing import spacing_capacity_bps
 from probing._joint import Load, joint_trains, read
-from probing._joint_rates import available_bps, expected_shortfall
+from probing._joint_rates import available_bps
 from probing._link import CrossTraffic, Link
 from probing._network import Arrivals, Route
 from probing._sim import Simulator
@@ -73,5 +73,5 @@ async def test_spacing_gives_the_capacity_under_cross_traffic():
 
 
 def test_the_fluid_model_inverts():
-    delivered_bps = 80e6 * (1 - expected_shortfall(100e6, 60e6, 80e6))
+    delivered_bps = 100e6 * 80 / (80 + 40)  # its part of the link, beside 40 Mb/s of cross traffic
     assert available_bps(100e6, 80e6, delivered_bps) == pytest.approx(60e6)
