@@ -1,4 +1,9 @@
-"""What a measurement may cost, and the meter that holds it to that."""
+"""What a measurement may cost, and the meter that holds it to that.
+
+Every method sends through a `Meter`, so none has to count for itself. Limits on bytes and rate are checked before
+a round is sent, and are never exceeded by probes. Time can only be forecast, so it can run over if a host stalls,
+if the path is slower than 1 Mb/s, or if a shaper's bucket runs out behind a much faster link.
+"""
 
 import math
 from collections.abc import Sequence
@@ -35,6 +40,7 @@ class Budget:
 
 
 DEFAULT = Budget()
+#: What `--quick` allows: short enough to wait for, and enough for the bursts and a few cycles of load.
 QUICK = Budget(time_s=1.0, size_bytes=600_000)
 
 

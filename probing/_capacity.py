@@ -3,7 +3,9 @@
 A packet pair reads the speed of the wire on any shaped link, so bursts grow until they have emptied the
 shaper's bucket, and only what follows the knee counts. The rate of that part is a lower bound, since cross
 traffic gets in between the probes (Dovrolis et al.'s asymptotic dispersion rate). The capacity is the rate
-of the gaps that nothing got into.
+of the gaps that nothing got into (`_gaps`).
+
+A burst that a host's stall spoilt is sent again, twice at most. After that, the gaps that stalls made are closed up.
 """
 
 import math
@@ -19,8 +21,9 @@ from probing._stalls import UNSTEADY
 
 #: Until a path has shown its rate, the time budget is planned for one as slow as this.
 SLOWEST_BPS = 1e6
-#: The largest shaper's bucket that we look behind, and the burst that leaves 40 packets after it.
+#: The largest shaper's bucket that the bursts try to empty. A larger one would make every fast path cost more.
 LARGEST_BUCKET_BYTES = 131_072
+#: A burst that empties such a bucket, and has 40 full packets left to time.
 _DEEP_BYTES = LARGEST_BUCKET_BYTES + 60_000
 #: The first burst fits a queue of 20 packets, given that some leave while the rest arrive.
 _FIRST_PACKETS = 24
@@ -34,6 +37,10 @@ _RUNS = 8
 _MOST_REPEATS, _SPARE_BURSTS = 2, 6
 #: A stall of the receiver is left out, unless it took more than this part of a burst.
 _MOST_LEFT_OUT = 0.5
+#: One unusable burst may be chance, but so many are the path's doing.
+_MOST_FAILURES = 2
+#: Bursts stop after this many rounds even if their readings keep changing, to leave the budget to what follows.
+_MOST_ROUNDS = 12
 
 
 @dataclass(frozen=True)
@@ -77,7 +84,7 @@ async def measure_capacity(
     best = Capacity(None, failure="the budget is too small for any probe")
     passed_bytes = failures = repeats = 0
     started_s = meter.now()
-    while failures < 2:
+    while failures < _MOST_FAILURES:
         train = _burst(source, target, size_bytes, mtu_bytes, meter.budget.rate_bps)
         if not meter.fits([train]) or size_bytes < train.total_bytes / 2:
             break
@@ -101,24 +108,36 @@ async def measure_capacity(
         reading = read_burst(delivery)
         best = _merge(best, reading.capacity, passed_bytes - waited_s * reading.capacity.burst_bps / 8)
         passed_bytes += train.total_bytes
-        spare_s = meter.left_s - meter.overhead_s
         if best.lower_bound:
-            # The bucket may run out at any byte, and what follows then leaves at an unknown rate.
-            unknown_bytes = spare_s * SLOWEST_BPS / 8 * 0.7 if passed_bytes < _DEEP_BYTES else math.inf
-            size_bytes = min(4 * train.total_bytes, unknown_bytes, meter.left_bytes / 2, 8 * _DEEP_BYTES)
-            size_bytes = min(size_bytes, spare_s / 3 * best.burst_bps / 8)
-            done = train.total_bytes >= 2 * _DEEP_BYTES or size_bytes < 4 * mtu_bytes
-            done |= passed_bytes >= _DEEP_BYTES and size_bytes <= train.total_bytes
+            size_bytes, done = _size_to_fill(meter, best, train.total_bytes, passed_bytes, mtu_bytes)
         else:
             size_bytes = _next_size(
                 reading, best, train.total_bytes, allowed_bytes - meter.spent_bytes, mtu_bytes
             )
-            size_bytes = min(size_bytes, spare_s / 3 * best.burst_bps / 8)
+            size_bytes = min(size_bytes, _bytes_in_time(meter, best))
             done = size_bytes < 1.5 * reading.gaps * mtu_bytes + 2 * mtu_bytes
             done |= reading.gaps >= 6 and meter.elapsed_s + meter.overhead_s > until_s
-        if done or best.held or meter.rounds >= 12 or delivery.arrivals.host_drops:
+        if done or best.held or meter.rounds >= _MOST_ROUNDS or delivery.arrivals.host_drops:
             break
     return best
+
+
+def _bytes_in_time(meter: Meter, best: Capacity) -> float:
+    """The burst that would pass in a third of the time that is left."""
+    return (meter.left_s - meter.overhead_s) / 3 * best.burst_bps / 8
+
+
+def _size_to_fill(
+    meter: Meter, best: Capacity, sent_bytes: int, passed_bytes: int, mtu_bytes: int
+) -> tuple[float, bool]:
+    """The burst to follow one that did not fill the path, and whether to give up instead."""
+    spare_s = meter.left_s - meter.overhead_s
+    # The bucket may run out at any byte, and what follows then leaves at an unknown rate.
+    unknown_bytes = spare_s * SLOWEST_BPS / 8 * 0.7 if passed_bytes < _DEEP_BYTES else math.inf
+    size_bytes = min(4 * sent_bytes, unknown_bytes, meter.left_bytes / 2, 8 * _DEEP_BYTES)
+    size_bytes = min(size_bytes, _bytes_in_time(meter, best))
+    cannot_grow = passed_bytes >= _DEEP_BYTES and size_bytes <= sent_bytes
+    return size_bytes, sent_bytes >= 2 * _DEEP_BYTES or size_bytes < 4 * mtu_bytes or cannot_grow
 
 
 def _spoilt(delivery: Delivery) -> bool:

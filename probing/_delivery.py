@@ -1,4 +1,9 @@
-"""The packets of a train that arrived, checked and put in a form that estimators can trust."""
+"""The packets of a train that arrived, checked and put in a form that estimators can trust.
+
+`Arrivals` is whatever the hosts reported, which may be lost, reordered or impossible. A `Delivery` has at least
+three packets, finite times that fit the length of the round, and arrival times that never decrease. A round that
+cannot give one raises `UnusableRound`.
+"""
 
 from dataclasses import dataclass, replace
 

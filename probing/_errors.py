@@ -1,3 +1,5 @@
+"""The error by which a `Network` says that one host has failed, so that a method can go on with the others."""
+
 from _tightlink.errors import PeerError
 
 

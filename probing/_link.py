@@ -8,14 +8,18 @@ from _tightlink.errors import UsageError
 
 #: Before each Wi-Fi frame the sender waits for between these times: a preamble, a gap and a random back-off.
 FRAME_WAIT_S = (100e-6, 400e-6)
-#: CoDel's defaults (RFC 8289, section 4).
+#: The delay that CoDel aims at by default (RFC 8289, section 4).
 CODEL_TARGET_S = 0.005
+#: How long CoDel lets the delay stay above its target before it drops (RFC 8289, section 4).
 CODEL_INTERVAL_S = 0.100
-#: A reordered packet lets this many pass, the fewest that TCP takes for a loss, but waits no longer than this.
+#: A reordered packet lets this many pass, the fewest that TCP takes for a loss (RFC 5681).
 OVERTAKEN_BY = 3
+#: It waits no longer than this for them, so that the last packets of a train still arrive.
 MAX_HOLD_S = 0.005
 
+#: A queue that nobody described holds a long round trip's worth, so that one TCP flow can fill the link.
 _DEFAULT_QUEUE_S = 0.1
+#: On a slow link it still holds a burst of 64 full packets.
 _MIN_DEFAULT_QUEUE_BYTES = 64 * 1500
 
 Pattern = Literal["poisson", "cbr", "pareto", "trace"]
@@ -25,6 +29,7 @@ Pattern = Literal["poisson", "cbr", "pareto", "trace"]
 class CrossTraffic:
     """Open-loop traffic that enters at a link and leaves right after it.
 
+    "poisson" sends packets of `size_bytes` at random times, and "cbr" sends them evenly spaced.
     "pareto" is the sum of `sources` on/off sources whose periods have the given shape and means.
     "trace" repeats `trace`, pairs of (time in seconds, size in bytes), sped up or slowed to `rate_bps`.
     """

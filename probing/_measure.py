@@ -40,7 +40,7 @@ METHODS: Mapping[str, Callable[[Network, str, str, Meter], Awaitable[PathEstimat
 
 #: The usual time holds at least this many round trips, since each round of probes costs two.
 _ROUND_TRIPS = 16
-#: On a slow line it holds this many full packets too, up to a minute.
+#: On a slow line the usual time also holds this many full packets, up to a minute.
 _PACKETS, _LONGEST_S = 100, 60.0
 #: Of a time that the caller has set, a TCP load may have this part if that holds so many round trips and this long.
 _TCP_PART, _TCP_TRIPS, _TCP_S = 0.4, 12, 0.6

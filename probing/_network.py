@@ -13,8 +13,10 @@ Bools = NDArray[np.bool_]
 
 #: The smallest probe, at the IP layer: IPv6 (40), UDP (8) and our own header (16).
 MIN_PACKET_BYTES = 64
-#: What one call of `Network.probe` may ask of one sender. Peers refuse more.
+#: The most packets that one call of `Network.probe` may ask of one sender. This is part of the protocol, and peers
+#: refuse more.
 MAX_ROUND_PACKETS = 20_000
+#: The latest offset that a packet may have in a round, which peers enforce in the same way.
 MAX_ROUND_S = 8.0
 
 

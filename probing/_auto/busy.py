@@ -1,4 +1,11 @@
-"""Finding the stretches of a round in which the tight link's queue never emptied."""
+"""Finding the stretches of a round in which the tight link's queue never emptied.
+
+The fit holds only inside these busy periods, so this module decides which steps, from one probe to the next, it
+may use. Whether a step counts depends only on how it starts, since choosing by how it ends would bias the fit.
+
+Steps are left out where a host stalled, where the receiving host dropped packets, and where the queue was near
+overflow. Overflow is told from random loss by the delay at which the losses strike.
+"""
 
 from dataclasses import dataclass
 
@@ -119,7 +126,7 @@ def _busy_steps(
         above = np.flatnonzero(queued_s[start:end] > floor_s)
         if start == 0 or not len(above) or used[start - 1]:
             continue
-        # A build outruns the path by so much that its queue is busy from the tracer before it, or from where
+        # A build outruns the path by so much that its queue is busy from the marker before it, or from where
         # the bucket ran out. The delay of its first packet is that of a large packet that did not wait.
         crossing = start + above[0]
         gap_s = float(np.median(time_s[start - 1 : end - 1]))
@@ -140,7 +147,7 @@ def _built_a_queue(delivery: Delivery, phase: Ints, peak_s: float) -> bool:
     lead_s = queued_s[phase == Phase.LEAD]
     if len(build) < 2 or not len(lead_s):
         return False
-    # A full packet takes longer than a tracer even on an empty path.
+    # A full packet takes longer than a marker even on an empty path.
     unloaded_s = max(float(np.median(lead_s)), float(queued_s[build[:3]].min()))
     jitter_s = float(np.median(np.abs(np.diff(lead_s)))) if len(lead_s) > 1 else 0.0
     gap_s = float(np.median(np.diff(delivery.sent_s[build])))
@@ -150,7 +157,7 @@ def _built_a_queue(delivery: Delivery, phase: Ints, peak_s: float) -> bool:
 def _ceiling_s(delivery: Delivery) -> float | None:
     """Random loss strikes at any delay. Loss that prefers the high ones is a full queue."""
     lost = np.diff(delivery.index) - 1
-    large = delivery.size_bytes[1:] > MIN_PACKET_BYTES  # a full queue may still have room for a tracer
+    large = delivery.size_bytes[1:] > MIN_PACKET_BYTES  # a full queue may still have room for a marker
     queued_s, lost = delivery.queued_s[1:][large], lost[large]
     if delivery.arrivals.host_drops or lost.sum() < _FEWEST_LOST:
         return None

@@ -56,7 +56,7 @@ class Findings:
     moving: MovingRate | None = None
     #: Bulk TCP keeps the link full.
     kept_full: bool = False
-    #: The link seemed never to be idle, but the budget did not allow a closer look.
+    #: The link seemed never to be idle, but the budget did not allow a test of that.
     seems_full: bool = False
 
     @classmethod

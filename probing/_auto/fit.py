@@ -1,4 +1,9 @@
-"""Available bandwidth and tight-link capacity from all the busy periods together."""
+"""Available bandwidth and tight-link capacity from all the busy periods together.
+
+Every step of a busy period obeys rise = (bits - available × time) / capacity. The steps are summed in two groups,
+those under load and those in the drains, which gives two equations for the two unknowns. The interval comes from
+how far stretches of steps scatter about the solution, and from the errors that no scatter shows.
+"""
 
 import math
 from collections.abc import Sequence
@@ -8,7 +13,7 @@ import numpy as np
 
 from probing._auto.busy import Steps
 from probing._auto.shape import Phase
-from probing._network import Floats
+from probing._network import Floats, Ints
 
 #: Before any drain is seen, the tight link is taken to be the narrow link, give or take this share.
 _PRIOR_SPREAD = 0.5
@@ -45,59 +50,52 @@ class Fit:
         return self.capacity_margin < _KNOWN_CAPACITY
 
 
+@dataclass(frozen=True, eq=False)
+class _Pooled:
+    """The steps of all the rounds. Bits are given as seconds at the narrow link, so that both unknowns are near 1."""
+
+    time_s: Floats
+    rise_s: Floats
+    work_s: Floats
+    #: Half the work of the lost probes, since there is no telling whether they had crossed the tight link.
+    doubt_s: Floats
+    overflow_s: Floats
+    phase: Ints
+
+    @classmethod
+    def of(cls, rounds: Sequence[Steps], narrow_bps: float) -> "_Pooled":
+        # A full queue drops cross traffic as it drops probes. That time tells nothing, though the link worked on.
+        overflow_s = np.concatenate([steps.overflow_s for steps in rounds])
+        doubt_s = np.concatenate([steps.lost_bits for steps in rounds]) / narrow_bps / 2
+        return cls(
+            time_s=np.concatenate([steps.time_s for steps in rounds]) - overflow_s,
+            rise_s=np.concatenate([steps.rise_s for steps in rounds]) + overflow_s,
+            work_s=np.concatenate([steps.bits for steps in rounds]) / narrow_bps + doubt_s,
+            doubt_s=doubt_s,
+            overflow_s=overflow_s,
+            phase=np.concatenate([steps.phase for steps in rounds]),
+        )
+
+    @property
+    def observed_s(self) -> float:
+        return max(float(self.time_s.sum()), 1e-9)
+
+
 def fit_steps(rounds: Sequence[Steps], narrow_bps: float, mtu_bytes: int) -> Fit:
-    """Solve rise = bits / capacity - time × available / capacity, summed under load and summed in the drains.
-
-    A regression on single steps would be misled by the other links, whose queues grow in a build and empty
-    again in the hold. In the sums they cancel. Cross traffic makes each sum a random walk, with a variance
-    in proportion to its time.
-    """
-    # A full queue drops cross traffic as it drops probes. That time tells nothing, though the link worked on.
-    overflow_s = np.concatenate([steps.overflow_s for steps in rounds])
-    time_s = np.concatenate([steps.time_s for steps in rounds]) - overflow_s
-    rise_s = np.concatenate([steps.rise_s for steps in rounds]) + overflow_s
-    phase = np.concatenate([steps.phase for steps in rounds])
-    # In seconds at the narrow link, so that both unknowns are near 1.
-    # There is no telling whether a lost probe had crossed the tight link, so it counts half.
-    doubt_s = np.concatenate([steps.lost_bits for steps in rounds]) / narrow_bps / 2
-    work_s = np.concatenate([steps.bits for steps in rounds]) / narrow_bps + doubt_s
-    periods = sum(int(steps.opens.sum()) for steps in rounds)
-    # The first tracer belongs to the load: its step undoes the longer transit of the large packets.
-    draining = (phase == Phase.DRAIN) & (np.roll(phase, 1) == Phase.DRAIN)
-    groups = [group for group in (~draining, draining) if time_s[group].sum() > 0]
-    design = np.array([[work_s[group].sum(), -time_s[group].sum()] for group in groups]).reshape(-1, 2)
-    sums_s = np.array([rise_s[group].sum() for group in groups])
-    observed_s = max(float(time_s.sum()), 1e-9)
-
-    def solve(noise: float) -> tuple[Floats, Floats]:
-        weighted = design.T / (noise * -design[:, 1])
-        prior = np.diag([_PRIOR_SPREAD**-2, 1e-6])
-        covariance = np.linalg.pinv(weighted @ design + prior, rcond=1e-15)
-        return covariance @ (weighted @ sums_s + prior @ [1.0, 0.0]), covariance
-
-    noise, freedom = _FIRST_NOISE * observed_s, 1
-    settled = (
-        phase != Phase.BUILD if (phase != Phase.BUILD).sum() >= _FEWEST_SETTLED else np.full(len(phase), True)
-    )
-    for _ in range(2):
-        (slowness, spare), _ = solve(noise)
-        misfit_s = rise_s - slowness * work_s + spare * time_s
-        noise, freedom = _noise(time_s[settled], misfit_s[settled])
-        noise += (
-            (8 * mtu_bytes / narrow_bps) ** 2 / observed_s / 2
-        )  # a short look may just have missed a packet
-    (slowness, spare), covariance = solve(noise)
+    """The available bandwidth and the capacity that explain these steps best, with their intervals."""
+    pooled = _Pooled.of(rounds, narrow_bps)
+    observed_s, periods = pooled.observed_s, sum(int(steps.opens.sum()) for steps in rounds)
+    (slowness, spare), covariance, freedom = _solve(pooled, 8 * mtu_bytes / narrow_bps)
     slowness = max(slowness, 1 / _MOST_FASTER)
 
     ratio = spare / slowness
     gradient = np.array([-ratio, 1.0]) / slowness
-    packet_s = float(np.quantile(work_s, 0.9))  # a large one, not a tracer
+    packet_s = float(np.quantile(pooled.work_s, 0.9))  # a large one, not a marker
     edges = (_EDGE_ERROR * math.sqrt(periods) + _EDGE_BIAS * periods) * packet_s / observed_s
     spread = math.sqrt(max(0.0, gradient @ covariance @ gradient) + edges**2 + (_SYSTEMATIC * ratio) ** 2)
     # Cross traffic comes in bursts, so it may have lost more than the probes did, or less.
-    doubt = (
-        float(doubt_s.sum()) + 0.5 * float(overflow_s.sum()) * max(0.0, 1 / slowness - ratio)
-    ) / observed_s
+    overflow_doubt_s = 0.5 * float(pooled.overflow_s.sum()) * max(0.0, 1 / slowness - ratio)
+    doubt = (float(pooled.doubt_s.sum()) + overflow_doubt_s) / observed_s
     quantile = student_95(freedom)
     return Fit(
         available_bps=max(0.0, float(ratio)) * narrow_bps,
@@ -107,6 +105,39 @@ def fit_steps(rounds: Sequence[Steps], narrow_bps: float, mtu_bytes: int) -> Fit
         observed_s=observed_s,
         periods=periods,
     )
+
+
+def _solve(pooled: _Pooled, full_packet_s: float) -> tuple[Floats, Floats, int]:
+    """Solve rise = slowness × work - spare × time. Returns the two, their covariance and its degrees of freedom.
+
+    Slowness is the narrow link's capacity over the tight link's, and spare is the part of the tight link that is free.
+    A regression on single steps would be misled by the other links, whose queues grow in a build and empty
+    again in the hold. In the sums they cancel. Cross traffic makes each sum a random walk, with a variance
+    in proportion to its time.
+    """
+    time_s, rise_s, work_s, phase = pooled.time_s, pooled.rise_s, pooled.work_s, pooled.phase
+    # The first marker belongs to the load: its step undoes the longer transit of the large packets.
+    draining = (phase == Phase.DRAIN) & (np.roll(phase, 1) == Phase.DRAIN)
+    groups = [group for group in (~draining, draining) if time_s[group].sum() > 0]
+    design = np.array([[work_s[group].sum(), -time_s[group].sum()] for group in groups]).reshape(-1, 2)
+    sums_s = np.array([rise_s[group].sum() for group in groups])
+
+    def given(noise: float) -> tuple[Floats, Floats]:
+        weighted = design.T / (noise * -design[:, 1])
+        prior = np.diag([_PRIOR_SPREAD**-2, 1e-6])
+        covariance = np.linalg.pinv(weighted @ design + prior, rcond=1e-15)
+        return covariance @ (weighted @ sums_s + prior @ [1.0, 0.0]), covariance
+
+    settled = phase != Phase.BUILD
+    if settled.sum() < _FEWEST_SETTLED:
+        settled[:] = True
+    noise, freedom = _FIRST_NOISE * pooled.observed_s, 1
+    for _ in range(2):  # the solution and the noise each depend on the other
+        (slowness, spare), _ = given(noise)
+        misfit_s = rise_s - slowness * work_s + spare * time_s
+        noise, freedom = _noise(time_s[settled], misfit_s[settled])
+        noise += full_packet_s**2 / pooled.observed_s / 2  # a short round may just have missed a cross packet
+    return *given(noise), freedom
 
 
 def _noise(time_s: Floats, misfit_s: Floats) -> tuple[float, int]:

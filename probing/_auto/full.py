@@ -2,6 +2,10 @@
 
 Such flows make way for the probes, so the busy periods show bandwidth to spare where there is none. Two
 things give them away: the link is never idle, and yet it carries half its capacity in probes when asked.
+
+A link that is never idle lets markers out only between full packets, so they arrive whole numbers of packets
+apart. That sign is lost under interrupt moderation, behind cross traffic on later links, among packets of mixed
+sizes, and at hundreds of Mb/s.
 """
 
 import math
@@ -14,18 +18,21 @@ from probing._budget import Meter
 from probing._delivery import deliver
 from probing._network import MAX_ROUND_PACKETS, MIN_PACKET_BYTES, Floats, Train
 
-#: Tracers for a look at the undisturbed link, and the packet times between them.
-_TRACERS, _SPACING = 64, 4
-#: The coherence that is worth that look, and the one that confirms it. A link that is 85% busy gives 0.7.
+#: The undisturbed link is sampled with this many markers, this many packet times apart.
+_MARKERS, _SPACING = 64, 4
+#: Coherence above the first figure is worth such a sample, and above the second it confirms that the link is never
+#: idle. A link that is 85% busy gives 0.7.
 SUSPICIOUS, _NEVER_IDLE = 0.75, 0.88
-#: TCP makes way within a few of its round trips, which include up to 100 ms in a full queue.
+#: Probes push against the other flows for this long. TCP makes way within a few of its round trips, which include up
+#: to 100 ms in a full queue.
 _PUSH_S = 0.6
-#: Of the push. Traffic that does not yield, on a link that is three quarters full, lets 0.8 through.
+#: The others made way if this part of the push got through. Traffic that does not yield, on a link that is three
+#: quarters full, lets 0.8 through.
 _CARRIED = 0.9
 
 
 def coherence(arrived_s: Floats, capacity_bps: float, mtu_bytes: int) -> float:
-    """From 0 to 1, how nearly the tracers arrived whole numbers of full packets apart.
+    """From 0 to 1, how nearly the markers arrived whole numbers of full packets apart.
 
     They do so only if the link sends such packets without a pause. The others' MTU may not be ours.
     """
@@ -41,11 +48,11 @@ async def never_idle(
 ) -> bool | None:
     """Whether the link works without a pause, and not because a queue of our making is still draining.
 
-    None if the budget does not allow a look.
+    None if the budget does not allow the test.
     """
     packet_s = 8 * mtu_bytes / capacity_bps
-    length_s = min(_TRACERS * _SPACING * packet_s, (meter.left_s - 1.25 * meter.overhead_s) / 4)
-    count = min(_TRACERS, int(length_s / packet_s))
+    length_s = min(_MARKERS * _SPACING * packet_s, (meter.left_s - 1.25 * meter.overhead_s) / 4)
+    count = min(_MARKERS, int(length_s / packet_s))
     if count < 10:
         return None
     offset_s = np.cumsum(uneven_gaps(count)) * length_s / count

@@ -126,7 +126,7 @@ def find_moving_rate(samples: Sequence[Sample]) -> MovingRate | None:
     mean_bps = float(weights @ rates_bps)
     variance = float(weights @ (rates_bps - mean_bps) ** 2)
     # Take the rate to forget its past exponentially, as fast as it must to explain the steps between neighbours.
-    # A short look sees only a part of the variance of a rate with a long memory.
+    # A short run sees only a part of the variance of a rate with a long memory.
     apart_s = np.abs(time_s[:, None] - time_s)
     unseen = np.array([weights @ np.exp(-apart_s / memory_s) @ weights for memory_s in _MEMORIES_S])
     steps = 2 * variance / (1 - unseen) * (1 - np.exp(-gaps_s / _MEMORIES_S[:, None])).sum(axis=1)

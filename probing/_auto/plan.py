@@ -1,11 +1,15 @@
-"""The next round: as large as its turn allows, and sure to fit in what is left of the budget."""
+"""Sizing the next round so that it is sure to fit in what is left of the budget.
+
+Early rounds are small, because they are sent at a poor guess, and later ones spend more. A round is planned for
+the worst case, in which the path has much less to spare than we think, and is cut until even that ends in time.
+"""
 
 from dataclasses import replace
 
 import trio
 
 from probing._auto.findings import BACK_OFF, Findings
-from probing._auto.shape import LEAD_TRACERS, Shape, build_train, least_tracer_gap_s
+from probing._auto.shape import LEAD_MARKERS, Shape, build_train, least_marker_gap_s
 from probing._budget import Meter
 from probing._network import MAX_ROUND_PACKETS, Ints, Train
 
@@ -22,13 +26,13 @@ _OF_SHORT_QUEUE, _FEWEST_QUEUED = 0.75, 3
 _CYCLE = 6
 #: The share of what is left that each round may spend. Early rounds are small, since their guess is poor.
 _SHARES = (0.22, 0.3, 0.5, 1.0)
-#: Of the time, for a host that stalls or a last packet that is lost and waited for.
+#: This part of the time is kept back for a host that stalls, or a last packet that is lost and waited for.
 _RESERVE = 0.04
 #: The next round is the last when the time left holds fewer rounds' overheads than this: with a fit, and without.
 _FEW_OVERHEADS, _FEW_OVERHEADS_UNFITTED = 4, 2
-#: So it is when the bytes left hold fewer cycles than this, or at the start, fewer packets.
+#: The next round is also the last when the bytes left hold fewer cycles than this or, at the start, fewer packets.
 _FEW_CYCLES, _FEW_PACKETS = 1.2, 30
-#: And when a shaper's bucket, which every round pays for again, is this part of them.
+#: It is the last, too, when a shaper's bucket, which every round pays for again, is this part of the bytes left.
 _DEAR_BUCKET = 0.25
 #: With time for this many overheads, the first round is only one cycle, or this many packets.
 _MANY_OVERHEADS, _FIRST_PACKETS = 8, 100
@@ -41,7 +45,7 @@ _SHORTER, _SMALLER = 0.85, 0.7
 #: Small packets resolve a slow link better, but pay more for framing below the IP layer. So a load is at least
 #: this many packets, unless they would be smaller than this.
 _LOAD_PACKETS, _SMALLEST_BYTES = 40, 500
-#: The lead takes at most this part of the time. Its tracers are at least this far apart, which a sleeping sender
+#: The lead takes at most this part of the time. Its markers are at least this far apart, which a sleeping sender
 #: can keep, and at least this many, to have a median.
 _LEAD_SHARE, _LEAD_GAP_S, _FEWEST_LEAD = 0.1, 0.0004, 3
 #: The last pause, in drains: the least, the usual, and with no fit yet, when the guess may be many times too high.
@@ -53,7 +57,7 @@ _TAIL_SHARE = 0.25
 _UNDER_LINE, _OVER_GUESS = 0.9, 1.2
 #: A round has to fit in the time even if the path has only this part of the least that we expect.
 _WORST_CASE = 0.8
-#: A rate that may move is known better for a longer look, so cycles are spread over this part of the time.
+#: A rate that may move is known better for a longer run, so cycles are spread over this part of the time.
 SPREAD = 0.7
 #: One that does move is sampled by cycles with no hold. They are built at this multiple of its mean, which
 #: outruns its peaks, and are at least this many drains apart, which lets the queue empty in its troughs.
@@ -126,7 +130,7 @@ def _shape(found: Findings, meter: Meter, load_bytes: float, spare_s: float, len
     cycles = max(1, round(load_bytes / (cycle * _queue_bytes(found))))
     queue_bytes = min(_queue_bytes(found), load_bytes / cycles / least_cycle)
     lead_gap_s = max(2 * 8 * found.mtu_bytes / found.narrow_bps, _LEAD_GAP_S)
-    lead_s = min(_LEAD_SHARE * spare_s, LEAD_TRACERS * lead_gap_s)
+    lead_s = min(_LEAD_SHARE * spare_s, LEAD_MARKERS * lead_gap_s)
     tail = min(_TAIL if found.fit else _UNFITTED_TAIL, _TAIL_SHARE * spare_s * guess_bps / 8 / queue_bytes)
     rest_s = max(0.0, length_s - 8 * load_bytes / guess_bps) / cycles
     idle_s = meter.overhead_s + rest_s + (found.rounds[-1].idle_s if found.rounds else 0.0)
@@ -139,7 +143,7 @@ def _shape(found: Findings, meter: Meter, load_bytes: float, spare_s: float, len
         queue_bytes=queue_bytes,
         credit_bytes=min(found.bucket_bytes, (idle_s + lead_s) * guess_bps / 8),
         bucket_bytes=found.bucket_bytes,
-        lead_tracers=int(max(_FEWEST_LEAD, min(LEAD_TRACERS, lead_s / least_tracer_gap_s(guess_bps)))),
+        lead_markers=int(max(_FEWEST_LEAD, min(LEAD_MARKERS, lead_s / least_marker_gap_s(guess_bps)))),
         lead_s=lead_s,
         tail=max(tail, _SHORTEST_TAIL),
         rest_s=rest_s,

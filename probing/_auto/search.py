@@ -1,4 +1,8 @@
-"""Sending one round after another, until the interval is narrow or the budget is spent."""
+"""Sending one round after another, until the interval is narrow or the budget is spent.
+
+Each round's result is the guess at which the next is sent. The search also ends after two rounds that were
+unusable or lost heavily, since more would only hurt the path's other users.
+"""
 
 import math
 from dataclasses import dataclass
@@ -8,7 +12,7 @@ import trio
 from probing._auto import full
 from probing._auto.findings import Findings
 from probing._auto.plan import SPREAD, plan_round
-from probing._auto.shape import LEAD_TRACERS
+from probing._auto.shape import LEAD_MARKERS
 from probing._budget import DEFAULT, Meter
 from probing._delivery import Delivery, UnusableRound, deliver
 
@@ -18,7 +22,8 @@ _MAX_ROUNDS = 8
 _MAX_FAILURES = 2
 #: Rounds that may build no queue: each doubles the guess, unless the bursts already found no limit.
 _MAX_UNQUEUED, _MAX_UNQUEUED_IF_BOUND = 4, 2
-_MAX_LOOKS = 2  # for a link that is kept full
+#: A link is tested this often for being kept full. One test can fall in a pause, but each costs a round.
+_MAX_FULL_CHECKS = 2
 #: With the default budget, stop at an interval of plus or minus this. A larger budget asks for a narrower one.
 _NARROW_ENOUGH = 0.02
 #: The tight link's capacity rests on the drains alone, so its interval may be this many times as wide.
@@ -35,7 +40,7 @@ class Search:
     target: str
     meter: Meter
     found: Findings
-    looks: int = 0
+    full_checks: int = 0
 
     async def run(self) -> None:
         found, meter = self.found, self.meter
@@ -74,7 +79,7 @@ class Search:
         return fit.margin_bps < wanted * fit.available_bps and fit.capacity_margin < _CAPACITY_SLACK * wanted
 
     async def _let_drain(self, delivery: Delivery) -> None:
-        """If the last tracer still had to wait, give the queue the time that it needs."""
+        """If the last marker still had to wait, give the queue the time that it needs."""
         found, meter = self.found, self.meter
         if found.fit and found.rounds[-1].steps and found.rounds[-1].idle_s == 0:
             drain_s = delivery.queued_s[-1] * found.fit.capacity_bps / found.guess_bps - meter.overhead_s
@@ -83,24 +88,24 @@ class Search:
     async def _check_full(self, delivery: Delivery) -> None:
         found = self.found
         # Without sharp gaps there is interrupt moderation, whose ticks would pass for a link's packets.
-        if not found.capacity.sharp or not found.fit or self.looks >= _MAX_LOOKS:
+        if not found.capacity.sharp or not found.fit or self.full_checks >= _MAX_FULL_CHECKS:
             return
-        ends_s = [delivery.arrived_s[:LEAD_TRACERS]]
+        ends_s = [delivery.arrived_s[:LEAD_MARKERS]]
         if found.rounds[-1].idle_s > 0:  # or our own queue kept the link busy to the end
-            ends_s.append(delivery.arrived_s[-LEAD_TRACERS:])
+            ends_s.append(delivery.arrived_s[-LEAD_MARKERS:])
         if (
             max(full.coherence(end_s, found.narrow_bps, found.mtu_bytes) for end_s in ends_s)
             < full.SUSPICIOUS
         ):
             return
-        self.looks += 1
+        self.full_checks += 1
         path = self.meter, self.source, self.target, found.narrow_bps, found.mtu_bytes
         busy = await full.never_idle(*path, found.fit)
         found.seems_full = busy is None
         if busy:
-            self.looks = _MAX_LOOKS
+            self.full_checks = _MAX_FULL_CHECKS
             yields = await full.makes_way(*path)
-            # In place of that test, a second look: other traffic seldom keeps a link busy through both.
+            # In place of that test, check again: other traffic seldom keeps a link busy through both.
             found.kept_full = (
                 await full.never_idle(*path, found.fit) is not False if yields is None else yields
             )

@@ -1,4 +1,9 @@
-"""The default method from end to end, and what its findings allow us to say."""
+"""The default method from end to end, and what its findings allow us to say.
+
+`auto` runs the bursts and the search, and then gives one of four kinds of answer: a link that competing TCP keeps
+full, a rate that moves, a fitted rate, or no fit because no queue formed. A doubt that the fit cannot see, such
+as rough timestamps, a large bucket, stalls or clumps, widens the interval here.
+"""
 
 import math
 from dataclasses import replace
@@ -17,7 +22,7 @@ from probing._gaps import lowest_mode
 from probing._network import Network
 from probing._stalls import LINK_STALL_DOUBT
 
-#: Of the bytes, for the bursts. They tell nothing of the available bandwidth.
+#: The bursts get only this part of the bytes, since they tell nothing of the available bandwidth.
 _CAPACITY_SHARE = 0.1
 #: How much wider the interval is without kernel timestamps, whose errors need not average out.
 _IMPRECISE = 1.5
@@ -26,7 +31,7 @@ _CLUMP_DOUBT = 0.25
 #: A sender's stalls cut busy periods short, and the bias at their ends grows: to about this part of the cross
 #: traffic, times the share of time lost (Table I on the simulator).
 _PAUSE_DOUBT = 0.05
-#: A link that the tracers never found idle may still be idle for this part of the time.
+#: A link that the markers never found idle may still be idle for this part of the time.
 _UNSEEN_IDLE = 0.1
 #: A mode may lie this far below a rate that was seen to pass, or this far above a capacity, by timing alone.
 _BELOW, _ABOVE = 0.97, 1.05
@@ -185,34 +190,41 @@ def _is_fair(fit: Fit, narrow_bps: float) -> bool:
     return alone and fit.capacity_bps * (1 + fit.capacity_margin) < _FAIR_BELOW * narrow_bps
 
 
+def _held_back(found: Findings) -> PathEstimate:
+    """A shaper on the sender's own machine slowed the sender, so no queue could form."""
+    return PathEstimate(
+        method="auto",
+        available_bps=found.narrow_bps,
+        available_low_bps=(1 - _HELD_ERROR) * found.narrow_bps,
+        available_high_bps=(1 + _HELD_ERROR) * found.narrow_bps,
+        capacity_bps=found.narrow_bps,
+        tight_capacity_bps=found.narrow_bps,
+        warnings=(
+            "the link slows the sender itself, so bandwidth that others use there is not counted as capacity",
+        ),
+    )
+
+
+def _dropped_unqueued(found: Findings, passed_bps: float) -> PathEstimate:
+    return PathEstimate(
+        method="auto",
+        available_bps=found.rounds[-1].passed_bps or None,
+        available_low_bps=0.0,
+        available_high_bps=max(passed_bps, found.narrow_bps),
+        warnings=("the path drops probes without queueing them, so this is only the rate that got through",),
+    )
+
+
 def _without_fit(found: Findings, rate_limit_bps: float) -> PathEstimate:
-    """No probe met a queue."""
+    """What can be said when no probe met a queue."""
     capacity = found.capacity
     # The longest round is the least likely to have lived on a shaper's bucket.
     longest = max(found.rounds, key=lambda each: each.free_bytes, default=None)
     passed_bps, free_bytes = (longest.passed_bps, longest.free_bytes) if longest else (0.0, 0)
     if capacity.held:
-        return PathEstimate(
-            method="auto",
-            available_bps=found.narrow_bps,
-            available_low_bps=(1 - _HELD_ERROR) * found.narrow_bps,
-            available_high_bps=(1 + _HELD_ERROR) * found.narrow_bps,
-            capacity_bps=found.narrow_bps,
-            tight_capacity_bps=found.narrow_bps,
-            warnings=(
-                "the link slows the sender itself, so bandwidth that others use there is not counted as capacity",
-            ),
-        )
+        return _held_back(found)
     if found.heavy_losses:
-        return PathEstimate(
-            method="auto",
-            available_bps=found.rounds[-1].passed_bps or None,
-            available_low_bps=0.0,
-            available_high_bps=max(passed_bps, found.narrow_bps),
-            warnings=(
-                "the path drops probes without queueing them, so this is only the rate that got through",
-            ),
-        )
+        return _dropped_unqueued(found, passed_bps)
     capped = passed_bps > _REACHED * rate_limit_bps
     # A busy host can slow a burst as a link would. Then more than any bucket holds passes at that rate, unqueued.
     outran = (

@@ -1,7 +1,7 @@
 """Noticing the shared links that cartouches cannot measure.
 
 A fair queue lets a marker pass all the magnifiers but the one or two that are already on their way, so the
-listener waits a little and no more. It waits as little on a FIFO link that is too fast to queue. Only full
+sentinel waits a little and no more. It waits as little on a FIFO link that is too fast to queue. Only full
 packets to both peers at once tell the two apart.
 """
 
@@ -11,23 +11,26 @@ from dataclasses import dataclass, replace
 
 from probing._budget import Meter
 from probing._capacity import Capacity
-from probing._cartouche.gauge import read_together
+from probing._cartouche.rates import read_together
 from probing._cartouche.result import Segment
 
 #: The wait of a marker that overtook, in packets: from this part of one on the link before, to this many on the
 #: pivot's whole path. Timing noise reaches the last figure.
 _LEAST_PACKETS, _MOST_PACKETS, _NOISE_S = 0.3, 3.0, 40e-6
-_MOST_LISTENERS = 3
+#: Only the sentinels that waited longest are tested, since each one more thins the burst that they share.
+_MOST_SENTINELS = 3
+#: Each still gets this many packets, as many as the first burst of `_capacity`, so that it has a rate to read.
 _LEAST_TOGETHER_PACKETS = 24
 #: Flows sent together that get less than this part of what the tree allows them share a link that it lacks.
 #: Cross traffic takes more from a slower burst, so the margin is wide.
 _SHORTFALL = 0.75
-_TRIALS = 2  # all must fall short, since a stall or a run of cross traffic can spoil one
+#: All of this many bursts must fall short, since a stall or a run of cross traffic can spoil one.
+_TEST_BURSTS = 2
 
 
 @dataclass(frozen=True)
 class Suspects:
-    #: A pivot, and then the listeners whose markers may have overtaken its magnifiers.
+    #: A pivot, and then the sentinels whose markers may have overtaken its magnifiers.
     targets: list[str]
     magnifiers: int
     mtu_bytes: int
@@ -46,14 +49,14 @@ class FairQueues:
     def note(
         self, pivot: str, excess_s: Mapping[str, float], outer_bps: float, magnifiers: int, mtu_bytes: int
     ) -> None:
-        """`excess_s` is how much longer each listener waited than in the queues of rate `outer_bps`."""
+        """`excess_s` is how much longer each sentinel waited than in the queues of rate `outer_bps`."""
         least_s = max(_NOISE_S, _LEAST_PACKETS * 8 * mtu_bytes / outer_bps)
         most_s = _MOST_PACKETS * 8 * mtu_bytes / self._paths[pivot].burst_bps
-        listeners = sorted(
+        sentinels = sorted(
             (each for each in excess_s if least_s < excess_s[each] < most_s), key=excess_s.__getitem__
         )
-        if listeners:
-            self.suspects.append(Suspects([pivot, *listeners[-_MOST_LISTENERS:]], magnifiers, mtu_bytes))
+        if sentinels:
+            self.suspects.append(Suspects([pivot, *sentinels[-_MOST_SENTINELS:]], magnifiers, mtu_bytes))
 
     async def test(self, suspects: Suspects) -> None:
         targets = suspects.targets
@@ -61,7 +64,7 @@ class FairQueues:
             return
         packets = max(_LEAST_TOGETHER_PACKETS, suspects.magnifiers // len(targets))
         allowed_bps = self._allowed_bps(targets)
-        for _ in range(_TRIALS):
+        for _ in range(_TEST_BURSTS):
             got_bps = await read_together(self._meter, self._source, targets, packets, suspects.mtu_bytes)
             if all(rate_bps >= _SHORTFALL * allowed_bps[target] for target, rate_bps in got_bps.items()):
                 return
@@ -70,9 +73,9 @@ class FairQueues:
             *(group for group in self._hidden if group not in joined),
             set(targets).union(*joined),
         ]
-        # Where that little wait was enough to show the link, the markers then gauged the links before it.
+        # Where that little wait was enough to show the link, the markers then measured the links before it.
         for link in self._links:
-            if link.pivot == targets[0] and not set(link.listeners).isdisjoint(targets):
+            if link.pivot == targets[0] and not set(link.sentinels).isdisjoint(targets):
                 link.capacity = replace(link.capacity, rate_bps=sum(got_bps.values()), lower_bound=True)
 
     def _allowed_bps(self, targets: Sequence[str]) -> dict[str, float]:

@@ -2,6 +2,9 @@
 
 The paper's links store and forward. A shaper passes a bucketful at wire speed, so a cartouche as printed
 reads the wire. In one long burst, the markers' delay shows where buckets run dry and where queues overflow.
+
+Behind a link of rate R, a bucket of B bytes at rate C lasts for B / (1 - C/R) bytes. So a large bucket next to a
+link that is barely faster can outlast the longest burst, and then reads as that link.
 """
 
 import math
@@ -16,16 +19,24 @@ from probing._network import Floats
 #: Markers this much further apart than they were sent have been held up by a link.
 HELD = 1.15
 
-# 250 kB is twice the largest bucket that we expect. But a bucket behind a link that is only a little faster
-# drains slowly, so where the budget and the queues allow, a second burst is four times as long.
+#: 160 pairs are 250 kB, twice the largest bucket that we expect. But a bucket behind a link that is only a little
+#: faster drains slowly, so where the budget and the queues allow, a second burst is four times as long.
 _BURST_PAIRS = (160, 640)
+#: The second burst is left out if it would fill the link for longer than this, which others would notice.
 _MAX_BURST_S = 1.0
-_LONGER_BURST_SHARE = 0.1  # of the time that is left, since a rest twice as long goes before it
+#: It may take only this part of the time that is left, since a rest goes before it.
+_LONGER_BURST_SHARE = 0.1
+#: The lead-in is this much longer than the one seen. Too short reads the wire, and too long overflows a queue.
 _LEAD_MARGIN = 1.2
-_SAME_GAP = 1.05  # a shaper's timers scatter gaps by about this much
-_FULL = 0.9  # of the highest delay; from here on a queue may be overflowing
-_STEP_SIGMAS = 4  # the best of several hundred splits reaches 3 by chance
-_LEAST_CLEAN_SHARE = 0.04  # of a long burst's gaps; Poisson traffic at 90% load leaves over 30% on one link
+#: A shaper's timers scatter gaps by about this factor.
+_SAME_GAP = 1.05
+#: From this part of the highest delay on, a queue may be overflowing.
+_FULL = 0.9
+#: A step must stand this many standard deviations out. The best of several hundred splits reaches 3 by chance.
+_STEP_SIGMAS = 4
+#: The least share of a long burst's gaps that no cross packet got into. Poisson traffic at 90% load leaves over 30%
+#: on one link.
+_LEAST_CLEAN_SHARE = 0.04
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,9 +74,8 @@ async def find_ramp(
     meter: Meter, ends: Ends, pair: Cartouche, floor_s: float, max_bytes: float
 ) -> Ramp | None:
     pair_bytes = pair.gap_bits // 8
-    slowest_s = (
-        max(floor_s, 1e-9) * pair_bytes / pair.marker_bytes
-    )  # for a pair, if the prefix is the path's bottleneck
+    # The time of one pair, if the prefix has the path's slowest link.
+    slowest_s = max(floor_s, 1e-9) * pair_bytes / pair.marker_bytes
     pairs = max(int(min(_BURST_PAIRS[0], max_bytes / 2 / pair_bytes, meter.left_s / 3 / slowest_s)), 2)
     ramp = await _burst(meter, ends, replace(pair, chained=pairs))
     longer = _BURST_PAIRS[1]

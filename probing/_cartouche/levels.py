@@ -1,8 +1,8 @@
-"""From the listeners' waits to the order in which they branch off the pivot's path.
+"""From the sentinels' waits to the order in which they branch off the pivot's path.
 
-Listeners that branch off at one place stood in the same queues, so their markers waited equally long in every
+Sentinels that branch off at one place stood in the same queues, so their markers waited equally long in every
 burst, whatever cross traffic did to it. One that goes on through a further queue waited longer every time, and the
-more so the later in the burst. A listener's own links can only add to a wait, and only now and then.
+more so the later in the burst. A sentinel's own links can only add to a wait, and only now and then.
 """
 
 import math
@@ -11,18 +11,18 @@ from itertools import pairwise
 
 import numpy as np
 
-from probing._cartouche.listeners import Waits
+from probing._cartouche.sentinels import Waits
 from probing._network import Floats
 
 #: A further link shows if it adds this part to a burst's time, and at least this long. Where links store and
 #: forward, any shared link adds a packet's time, which is 1.2% of the usual burst.
 _LEAST_PART, _LEAST_S = 0.02, 100e-6
-#: The share of a listener's markers that waited longer than a level's. Above the first it is surely beyond that
+#: The share of a sentinel's markers that waited longer than a level's. Above the first it is surely beyond that
 #: level, below the second surely on it, and when no more bursts are to be had the third decides.
 _SURELY_BEYOND, _SURELY_ON, _LIKELY_BEYOND = 0.9, 0.5, 0.72
 #: One burst can be spoilt by a stall or a run of cross traffic, so a link takes two, and this many markers.
 _LEAST_BURSTS, _LEAST_MARKERS = 2, 3
-#: A listener's own links are taken to add what they added to this share of its idle markers, at most.
+#: A sentinel's own links are taken to add what they added to this share of its idle markers, at most.
 _OWN_QUANTILE = 0.75
 #: From a burst's first markers to its last, a queue grows by over half of its mean length.
 _LEAST_GROWTH = 0.25
@@ -32,7 +32,7 @@ _ALIKE = 0.85
 
 @dataclass
 class Level:
-    """The listeners that branch off at one place, by their rows."""
+    """The sentinels that branch off at one place, by their rows."""
 
     members: list[int]
     #: The least wait of any of them in each column, which is that of the shared queues.
@@ -52,7 +52,7 @@ class _Rows:
         queued_share = np.mean(usual_s >= _ALIKE * usual_s[:, None], axis=1, keepdims=True)
         in_line_s = waits.behind_markers * queued_share * np.maximum(waits.waited_s, 0)
         self.waited_s = waits.waited_s - in_line_s
-        # A listener's own links add cross traffic, and the markers of its neighbours.
+        # A sentinel's own links add cross traffic, and the markers of its neighbours.
         idle_s = np.array([[_quantile(row, _OWN_QUANTILE)] for row in waits.idle_s])
         self._own_s = np.fmax(waits.first_floor_s - in_line_s, idle_s)
 
@@ -102,7 +102,7 @@ def find_levels(waits: Waits, references: int) -> tuple[list[Level], bool]:
     """The levels from the sender outwards, and whether more bursts would be of no use.
 
     The first `references` rows are known to be on the first level. With none, that level is of those who share no
-    queue with the pivot, and may be empty. A listener whose markers were all lost stays on it.
+    queue with the pivot, and may be empty. A sentinel whose markers were all lost stays on it.
     """
     levels, settled = [Level([], np.zeros(len(waits.ahead_bytes)))], True
     if not len(waits.waited_s):

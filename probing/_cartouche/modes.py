@@ -1,4 +1,8 @@
-"""From many disturbed marker gaps to the one that the links alone would give."""
+"""From many disturbed marker gaps to the one that the links alone would give.
+
+The paper takes the commonest gap. Under load that can be the gap of a cross packet or of a later link, so here
+the mode is taken among the probes whose markers were delayed least, and counts only if most of them agree.
+"""
 
 from dataclasses import dataclass
 
@@ -8,11 +12,16 @@ from numpy.typing import NDArray
 from probing._cartouche.shapes import Markers
 from probing._network import Floats
 
-_MODE_WIDTH = 0.06  # the paper's bins are 1 Mb/s wide; a relative width serves every rate
-_KEPT_SHARES = (0.5, 0.2, 0.08, 0.03)  # ever fewer and cleaner samples, until they agree
+#: The paper's bins are 1 Mb/s wide. A relative width serves every rate.
+_MODE_WIDTH = 0.06
+#: Ever fewer and cleaner samples are kept, until they agree.
+_KEPT_SHARES = (0.5, 0.2, 0.08, 0.03)
+#: Fewer samples than this could agree by chance, and more would let delayed ones into the smallest lot.
 _MIN_KEPT = 6
+#: A mode is clear with this share of the samples: over half, so that there cannot be two.
 _MAJORITY = 0.6
-_MAX_SKEW = 200e-6  # two quartz clocks, each within 100 ppm
+#: Two quartz clocks, each within 100 ppm.
+_MAX_SKEW = 200e-6
 
 
 @dataclass(frozen=True)

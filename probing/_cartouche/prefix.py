@@ -1,4 +1,12 @@
-"""The capacity of the links from a sender up to the point where the magnifiers leave the path."""
+"""The capacity of the links from a sender up to the point where the magnifiers leave the path.
+
+The magnifiers leave by a hop limit, or by going to another peer. A cartouche of dimension r spaces its markers by
+r pairs of packets, and later links keep that gap if they are no more than about 24 r times slower (Corollary 1).
+
+So markers are first sent alone, to show the smallest gap that the whole path allows and whether the receiver
+stamps packets in batches. The dimension then grows until the gap is clear of both. Wherever something other than
+the prefix may have set the gap, the result is a lower bound, with the reason.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,31 +15,46 @@ import numpy as np
 
 from _tightlink.errors import UsageError
 from probing._budget import Budget, BudgetError, Meter
-from probing._cartouche.lead_in import HELD, find_ramp
+from probing._cartouche.lead_in import HELD, Ramp, find_ramp
 from probing._cartouche.modes import clean_mode
 from probing._cartouche.result import SegmentEstimate
 from probing._cartouche.shapes import Cartouche, Ends, Markers, markers_only, send
 from probing._network import MIN_PACKET_BYTES, Network, Train
 
+#: Enough for one long burst and the first lots of cartouches, and little beside a survey's own cost.
 SHARED_BUDGET = Budget(time_s=2.0, size_bytes=1_000_000)
 
-_FLOOR_MARKERS = 80  # 5 kB, more than a shaper's smallest workable bucket
-_ABOVE_FLOOR = 1.5  # Corollary 1 with room to spare, since markers near its limit are easily pushed together
-_MIN_GAP_S = 200e-6  # kernel timers and timestamps are good to about 10 µs
-_TICKS_PER_GAP = 15  # under interrupt moderation, for an error of 7% at most
-_FEWEST_TICKS_PER_GAP = 10  # beyond an error of 10%, the result is a bound
-_NEAR_ENOUGH = 1.2  # a gap this little short of the one wanted is not worth another round
+#: These markers are 5 kB, more than a shaper's smallest workable bucket.
+_FLOOR_MARKERS = 80
+#: A gap is this many times Corollary 1's limit, since markers near that limit are easily pushed together.
+_ABOVE_FLOOR = 1.5
+#: Kernel timers and timestamps are good to about 10 µs, which is 5% of this gap.
+_MIN_GAP_S = 200e-6
+#: Under interrupt moderation a gap spans this many periods, for an error of 7% at most.
+_TICKS_PER_GAP = 15
+#: With fewer periods than this the error may exceed 10%, and the result is a bound.
+_FEWEST_TICKS_PER_GAP = 10
+#: A gap within this factor of the one wanted is not worth another round.
+_NEAR_ENOUGH = 1.2
 #: Even markers that show interrupt moderation: far closer than its period, and over twenty of the longest.
 _TICK_PROBE_GAP_S, _TICK_PROBE_S, _TICK_PROBE_PACKETS = 50e-6, 0.02, 20
+#: One cartouche is then 100 kB. A larger one would seldom fit a queue, or pass with no cross packet in it.
 _MAX_DIMENSION = 64
-_IDLE = 4  # a probe's period over its length: room for 50% cross traffic, and for buckets to refill
+#: A probe's period over its length, which leaves room for 50% cross traffic and for buckets to refill.
+_IDLE = 4
+#: A mode with this share of the probes needs no more of them, whatever the other gaps say.
 _SURE = 0.9
-# Ever more probes, each lot with the confidence that is enough for it. A quiet path needs only the first.
+#: Ever more probes, each lot with the confidence that is enough for it. A quiet path needs only the first.
 _LOTS = ((12, _SURE), (60, 0.8), (250, 0.0))
+#: One round for each lot, and a few in which to correct the lead-in and the dimension.
 _MAX_ROUNDS = 8
-_MAX_MODE_OVER_MEAN = 3.0  # cross traffic slows a burst to half on one FIFO link, and to less over several
-_MAX_BOUND_OVER_BURST = 1.5  # a bound further above the long burst's rate was read from a bucket
-_BATCH_GAP_S = 5e-6  # packets of one interrupt are stamped closer than this
+#: A mean gap this many times the mode casts doubt on it. Cross traffic slows a burst to half on one FIFO link, and to
+#: less over several.
+_MAX_MODE_OVER_MEAN = 3.0
+#: A bound more than this factor above the long burst's rate was read from a bucket.
+_MAX_BOUND_OVER_BURST = 1.5
+#: The packets of one interrupt are stamped closer together than this.
+_BATCH_GAP_S = 5e-6
 
 
 @dataclass(frozen=True)
@@ -106,13 +129,8 @@ async def measure_prefix(meter: Meter, ends: Ends, suffix: Suffix, max_bytes: fl
         # A long lead-in is paid for once and then used for several cartouches.
         timed = max(1, min(lead // 2, ramp.end_pairs // dimension - lead))
         shape = replace(pair, dimension=dimension, chained=lead + timed)
-        busy_s = max(pair_s * (dimension * shape.chained + 1), suffix.floor_s * (shape.chained + 1))
         try:
-            await meter.sleep(_IDLE * busy_s)
-            left_bytes = stop_bytes - meter.spent_bytes
-            (markers,) = await send(
-                meter, ends, [shape], repeats=repeats, period_s=_IDLE * busy_s, max_bytes=left_bytes
-            )
+            markers = await _send_lot(meter, ends, shape, repeats, pair_s, suffix, stop_bytes)
         except BudgetError:
             break
         found = _read(markers, shape, lead, suffix)
@@ -122,9 +140,7 @@ async def measure_prefix(meter: Meter, ends: Ends, suffix: Suffix, max_bytes: fl
         if best.capacity_bps is None:
             break
         pair_s = pair.gap_bits / best.capacity_bps
-        shown_s = max(pair_s, suffix.floor_s)  # by the long burst, whose every pair ended in a marker
-        too_good = best.lower_bound and shown_s < ramp.pair_s / _MAX_BOUND_OVER_BURST
-        if too_good or not (suffix.tick_s or ramp.keeps_up(shown_s)):
+        if _falls_later(best, pair_s, ramp, suffix):
             reason = (
                 "the rate falls later in a long burst: a shaper with a large bucket, or heavy cross traffic"
             )
@@ -137,6 +153,26 @@ async def measure_prefix(meter: Meter, ends: Ends, suffix: Suffix, max_bytes: fl
                 break
             lot += 1
     return best
+
+
+async def _send_lot(
+    meter: Meter, ends: Ends, shape: Cartouche, repeats: int, pair_s: float, suffix: Suffix, stop_bytes: float
+) -> Markers:
+    """Send a shape `repeats` times, each after a rest in which queues drain and buckets refill."""
+    busy_s = max(pair_s * (shape.dimension * shape.chained + 1), suffix.floor_s * (shape.chained + 1))
+    await meter.sleep(_IDLE * busy_s)
+    left_bytes = stop_bytes - meter.spent_bytes
+    (markers,) = await send(
+        meter, ends, [shape], repeats=repeats, period_s=_IDLE * busy_s, max_bytes=left_bytes
+    )
+    return markers
+
+
+def _falls_later(found: SegmentEstimate, pair_s: float, ramp: Ramp, suffix: Suffix) -> bool:
+    """Whether the long burst ended slower than the cartouches read, so that they may have lived on a bucket."""
+    shown_s = max(pair_s, suffix.floor_s)  # in the long burst, every pair ended in a marker
+    too_good = found.lower_bound and shown_s < ramp.pair_s / _MAX_BOUND_OVER_BURST
+    return too_good or not (suffix.tick_s or ramp.keeps_up(shown_s))
 
 
 def _at_least(found: SegmentEstimate, rate_bps: float, reason: str) -> SegmentEstimate:

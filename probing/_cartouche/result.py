@@ -1,3 +1,5 @@
+"""What cartouches found: the public estimate of one segment, and a shared link as the search of a tree knows it."""
+
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -40,6 +42,6 @@ class Segment:
     members: set[str]
     #: The member whose bursts showed it, and those that branch off that one's path right after it.
     pivot: str
-    listeners: list[str]
-    #: The rate at which those bursts came through as a bound, until it has been gauged.
+    sentinels: list[str]
+    #: The rate at which those bursts came through as a bound, until it has been measured.
     capacity: Capacity

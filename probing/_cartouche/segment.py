@@ -1,4 +1,12 @@
-"""The capacity of links i to j of a path (sections 4.1 to 4.3)."""
+"""The capacity of links i to j of a path (sections 4.1 to 4.3).
+
+The prefixes 1:j and 1:i-1 are measured first. If the longer is slower, its slowest link lies in the segment, and
+that is the answer. Otherwise an earlier link hides the segment, and the cartouche has to be paced: a full packet
+with a hop limit of i goes ahead, so that the cartouche closes up behind it at link i.
+
+Lemma 3 says how large a cartouche can do that. None can if link i is over 6.6 times as fast as a link before it,
+or is a shaper, which adds no store-and-forward delay. The capacity of 1:j is then returned as a lower bound.
+"""
 
 import math
 from dataclasses import replace
@@ -13,20 +21,31 @@ from probing._cartouche.result import SegmentEstimate
 from probing._cartouche.shapes import Cartouche, Ends, largest_paced, markers_only, send
 from probing._network import MIN_PACKET_BYTES, Network, Train
 
+#: Enough for two prefixes and the paced cartouches on a busy path. A quiet path stops well short of it.
 SEGMENT_BUDGET = Budget(time_s=20.0, size_bytes=10_000_000)
-MAX_LINKS = 255  # the largest hop limit
+#: The largest hop limit that an IP header holds.
+MAX_LINKS = 255
 
-_DISTINCT = 0.92  # two prefixes closer than this may owe their capacity to the same link
-_AT_FLOOR = 0.97  # half a mode's width: a gap this near that of markers alone may be theirs
-_HOP_GAP_S = 200e-6  # 2.6 Mb/s; a slower link queues a few kilobytes
-_HOP_COPIES = 4  # so that a lost packet is not taken for a longer path
+#: Two prefixes whose capacities are within this factor may owe them to the same link.
+_DISTINCT = 0.92
+#: A gap within half a mode's width of that of markers alone may be theirs.
+_AT_FLOOR = 0.97
+#: The packets that count the links go at 2.6 Mb/s, so a slower link queues only a few kilobytes.
+_HOP_GAP_S = 200e-6
+#: Each hop limit is tried this often, so that a lost packet is not taken for a longer path.
+_HOP_COPIES = 4
+#: How often each tailgating pair and each paced cartouche is sent. More cost time, but on a busy path only a few find
+#: every queue empty.
 _TAILGATERS, _PACED_PROBES = 150, 300
-_IDLE = 4  # a probe's period over the time that it keeps the slowest link busy
-_PACING_MARGIN = 1.15  # room for error in the first link's capacity
-_SHORT_SPEED_UP = (
-    2.0  # Lemma 3 then allows about one pacer's worth of bytes, which cross traffic often misses
-)
-_LEAST_DELAYS = 3  # so many of the least delays must agree, or no probe found all the queues empty
+#: A probe's period over the time for which it keeps the slowest link busy.
+_IDLE = 4
+#: Room for error in the capacity of the segment's first link.
+_PACING_MARGIN = 1.15
+#: The first paced cartouche is sized for at least this speed-up. Lemma 3 then allows about one pacer's worth of
+#: bytes, which cross traffic often misses.
+_SHORT_SPEED_UP = 2.0
+#: This many of the least delays must agree, or else no probe found all the queues empty.
+_LEAST_DELAYS = 3
 
 
 async def measure_segment(

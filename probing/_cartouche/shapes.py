@@ -6,12 +6,24 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from probing._budget import BudgetError, Meter
-from probing._network import MAX_ROUND_PACKETS, MAX_ROUND_S, MIN_PACKET_BYTES, Arrivals, Floats, Ints, Train
+from probing._network import (
+    MAX_ROUND_PACKETS,
+    MAX_ROUND_S,
+    MIN_PACKET_BYTES,
+    Arrivals,
+    Bools,
+    Floats,
+    Ints,
+    Train,
+)
 from probing._stalls import find_stalls
 
-_ORDER_STEP_S = 1e-9  # fixes the order of a burst to two targets
-_MAX_PACED_DIMENSION = 8  # a higher one could widen the gap by an eighth at most
-_TIME_SHARE = 0.8  # of what is left, for one round; the rest covers its draining
+#: Offsets this far apart fix the order of a burst to several targets, without slowing it.
+_ORDER_STEP_S = 1e-9
+#: A higher dimension could widen the gap by an eighth at most.
+_MAX_PACED_DIMENSION = 8
+#: One round may take this part of the time that is left. The rest covers its draining.
+_TIME_SHARE = 0.8
 
 
 @dataclass(frozen=True)
@@ -112,17 +124,7 @@ async def send(
     lengths = [len(layout[0]) for layout in layouts]
     firsts = np.cumsum([0, *lengths[:-1]])
     markers = np.concatenate([first + layout[2] for first, layout in zip(firsts, layouts, strict=True)])
-    time_s = _TIME_SHARE * min(meter.left_s - meter.overhead_s, MAX_ROUND_S)
-    repeats = int(
-        min(
-            repeats,
-            min(max_bytes, meter.left_bytes) // sizes.sum(),
-            MAX_ROUND_PACKETS // len(sizes),
-            (time_s / period_s + 0.5) // len(shapes),
-        )
-    )
-    if repeats < 1:
-        raise BudgetError("the budget has no room for another cartouche")
+    repeats = _affordable(meter, repeats, sizes, len(shapes), period_s, max_bytes)
     # Uneven spacing keeps the probes from falling into step with periodic traffic.
     slots = (
         np.arange(repeats * len(shapes))
@@ -138,19 +140,40 @@ async def send(
         Train(ends.source, target, offset_s[mine], sizes[mine], hops[mine] if hops.any() else None)
         for target, mine in groups
     ]
-    times_s = np.empty((2, len(sizes)))
-    results = await meter.probe(trains)
-    paused = np.zeros(len(sizes), dtype=bool)
-    for (_, mine), result, stalls in zip(groups, results, find_stalls(results), strict=True):
-        times_s[:, mine] = result.sent_s, np.where(stalls.mistimed, np.nan, result.arrived_s)
-        paused[mine] = stalls.sender_s > 0
-    # A sender's stall inside a probe lets queues drain and buckets refill, so its markers count as lost.
-    probe = np.repeat(np.arange(repeats * len(shapes)), np.tile(lengths, repeats))
-    broken = np.isin(probe, probe[paused & (np.diff(probe, prepend=-1) == 0)])
-    if not broken.all():
-        times_s[1, broken] = np.nan
+    probe_of = np.repeat(np.arange(repeats * len(shapes)), np.tile(lengths, repeats))
+    times_s = _packet_times_s(await meter.probe(trains), [mine for _, mine in groups], probe_of)
     sent_s, arrived_s = times_s.reshape(2, repeats, -1)
     return [
         Markers(sent_s[:, [first]], sent_s[:, first + layout[2]], arrived_s[:, first + layout[2]])
         for first, layout in zip(firsts, layouts, strict=True)
     ]
+
+
+def _affordable(
+    meter: Meter, repeats: int, sizes: Ints, shapes: int, period_s: float, max_bytes: float
+) -> int:
+    """How often, up to `repeats`, one round can send these packets. Raises `BudgetError` if not even once."""
+    time_s = _TIME_SHARE * min(meter.left_s - meter.overhead_s, MAX_ROUND_S)
+    in_bytes = min(max_bytes, meter.left_bytes) // sizes.sum()
+    in_time = (time_s / period_s + 0.5) // shapes
+    repeats = int(min(repeats, in_bytes, MAX_ROUND_PACKETS // len(sizes), in_time))
+    if repeats < 1:
+        raise BudgetError("the budget has no room for another cartouche")
+    return repeats
+
+
+def _packet_times_s(results: Sequence[Arrivals], picks: Sequence[Bools], probe_of: Ints) -> Floats:
+    """A row of send times and a row of arrival times, with NaN for arrivals that a stall spoilt.
+
+    `picks` says which of the round's packets each train had, and `probe_of` which probe each packet is part of.
+    """
+    times_s = np.empty((2, len(probe_of)))
+    paused = np.zeros(len(probe_of), dtype=bool)
+    for mine, result, stalls in zip(picks, results, find_stalls(results), strict=True):
+        times_s[:, mine] = result.sent_s, np.where(stalls.mistimed, np.nan, result.arrived_s)
+        paused[mine] = stalls.sender_s > 0
+    # A sender's stall inside a probe lets queues drain and buckets refill, so its markers count as lost.
+    broken = np.isin(probe_of, probe_of[paused & (np.diff(probe_of, prepend=-1) == 0)])
+    if not broken.all():
+        times_s[1, broken] = np.nan
+    return times_s

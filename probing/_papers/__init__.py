@@ -1,4 +1,7 @@
-"""The available-bandwidth methods of the papers, as published."""
+"""The available-bandwidth methods of the papers, as published.
+
+They are here to be compared with `_auto`. Each module says where it departs from its paper, or fills a gap in it.
+"""
 
 from probing._budget import Budget
 from probing._papers.gap_model import igi, ise, ptr

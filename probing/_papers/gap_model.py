@@ -1,6 +1,16 @@
 """Methods that read cross traffic from the gaps of probes on one busy link.
 
 IGI and PTR: Hu and Steenkiste, CMU-CS-02-166 (2002). ISE: Liu, Ravindran, Liu and Loguinov, IMC 2004.
+
+Gaps are measured against g_B, the time of one probe on the narrow link.
+
+IGI and PTR send trains with ever wider gaps. The first whose mean output gap is within 10% of its input gap is
+the turning point. PTR is that train's output rate, and IGI is the capacity less the traffic that widened its
+gaps. Gaps next to a lost or overtaken packet are left out, a train that loses over 10% is no turning point, and
+one in which a host stalled is sent again.
+
+ISE sends pairs of full packets g_B apart, at random times. Whatever widens a pair is cross traffic, at a rate of
+(output gap × capacity - packet size) / input gap.
 """
 
 from collections.abc import Callable
@@ -14,18 +24,26 @@ from probing._estimate import PathEstimate
 from probing._network import Floats, Network
 from probing._papers.trains import Prober, Timed, cut_short, estimate
 
-# Hu and Steenkiste, sections 4.2, 4.3 and 5.3. Gaps are in units of the bottleneck gap g_B.
+#: The train that Hu and Steenkiste recommend (section 4.2).
 _TRAIN_PACKETS, _PACKET_BYTES = 60, 700
+#: Each train's gap is wider by this part of g_B (their section 5.3).
 _GAP_STEP = 1 / 8
-_FIRST_GAP = 1 / 2 + _GAP_STEP  # Figure 8 adds the step before it sends the first train
+#: They start at half of g_B, but Figure 8 adds the step before it sends the first train.
+_FIRST_GAP = 1 / 2 + _GAP_STEP
+#: Their tolerance for equal gaps (section 4.3).
 _DELTA = 0.1
-_LAST_GAP = 1 / _DELTA  # by here even a full link stretches the gaps by less than delta
-_TRIES = 3  # for a train that leaves evenly
-_UNCHANGED = 1.02  # no two clocks give exactly the same gap
-# Spruce, as Liu et al. describe it in section 2.1.
+#: From this gap on, even a full link stretches the gaps by less than that tolerance.
+_LAST_GAP = 1 / _DELTA
+#: A train in which a host stalled is sent up to this many times.
+_TRIES = 3
+#: A gap has increased only beyond this factor, since no two clocks give exactly the same gap.
+_UNCHANGED = 1.02
+#: Spruce's number of pairs and its part of the capacity, as Liu et al. describe it in section 2.1.
 _PAIRS, _PAIR_LOAD = 100, 0.05
-_ENOUGH_PAIRS = 10  # fewer are not worth a figure
-_LATE = 1.25  # a pair sent this much wider than g_B may find the link idle in between, which biases ISE
+#: Fewer pairs than this are not worth a figure.
+_ENOUGH_PAIRS = 10
+#: A pair sent this much wider than g_B may find the link idle in between, which biases ISE.
+_LATE = 1.25
 
 
 @dataclass(frozen=True, eq=False)

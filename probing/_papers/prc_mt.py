@@ -1,5 +1,18 @@
 """PRC-MT: Kang and Loguinov, "Characterizing Tight-Link Bandwidth of Multi-Hop Paths Using Probing
-Response Curves"."""
+Response Curves".
+
+The response curve is r_I / r_O, a train's input rate over its output rate. It is 1 up to the available bandwidth,
+and then rises along a second segment whose slope is the inverse of the tight link's capacity.
+
+- A burst gives the asymptotic dispersion rate (ADR), which bounds the available bandwidth from above.
+- A binary search finds the train length beyond which the ratio at the ADR no longer changes.
+- Another finds the available bandwidth, with a fleet of trains at each rate. If most are slowed the rate is too
+  high, if most are not it is too low, and otherwise it lies in the grey region.
+- Two rates that were too high give the slope, and so the capacity (`_second_segment`).
+
+The paper does not say when a train is slowed. Here it is if its ratio exceeds 1 + sigma, or if it loses over 10%.
+The trains of a fleet share one round trip.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -12,17 +25,25 @@ from probing._estimate import PathEstimate
 from probing._network import MAX_ROUND_S, Network
 from probing._papers.trains import Prober, cut_short, estimate
 
-# Sections II.C and II.D. Train lengths are for packets of q_max, and grow as packets shrink.
+#: The smallest and the largest packet, in bytes (section II.C).
 _Q_MIN, _Q_MAX = 200, 1500
+#: The shortest and the longest train (section II.C). They are for packets of q_max, and grow as packets shrink.
 _N_MIN, _N_MAX = 60, 3000
+#: Two ratios this close are the same (section II.C).
 _SIGMA = 0.02
+#: The trains of a fleet, and the share of them that must agree (section II.D).
 _K, _ETA = 12, 0.6
-_OMEGA = 0.02  # of the ADR
-# What the paper leaves open.
-_CHI = 1.5 * _OMEGA  # how closely the grey region's edges are found, as in pathload
-_MIN_GAP_S = 100e-6  # packets grow until a host can pace them, as in pathload
-_LENGTH_TRAINS = 4  # for each length tried
-_EXPECTED_TRAINS = 10 * _K  # in a whole run; a small budget shortens the trains to fit so many
+#: The search ends when its range is this part of the ADR (section II.D). The paper leaves the rest below open.
+_OMEGA = 0.02
+#: How closely the grey region's edges are found, as in pathload.
+_CHI = 1.5 * _OMEGA
+#: Packets grow until they are this far apart, so that a host can pace them, as in pathload.
+_MIN_GAP_S = 100e-6
+#: Each length is tried with this many trains: enough to average, and a third of a fleet's cost.
+_LENGTH_TRAINS = 4
+#: A whole run sends about this many trains, and a small budget shortens them to fit so many.
+_EXPECTED_TRAINS = 10 * _K
+#: However small the budget, a train keeps a few gaps in each third, over which its delay is compared.
 _FEWEST_PACKETS = 8
 #: "Rates larger than the estimate", for when the search has recorded too few points: each this much above the last.
 _FURTHER = 1.08

@@ -1,4 +1,8 @@
-"""What the papers' methods share: a path of known capacity, and even trains across it."""
+"""What the papers' methods share: a path of known capacity, and even trains across it.
+
+The papers' links had no token buckets. On a shaped path each train here follows an untimed burst that empties the
+bucket, or it would pass at the speed of the wire.
+"""
 
 import math
 from collections.abc import Awaitable, Callable
@@ -13,11 +17,16 @@ from probing._estimate import PathEstimate
 from probing._network import MAX_ROUND_PACKETS, MAX_ROUND_S, Arrivals, Floats, Network, Train
 from probing._stalls import find_stalls
 
-_HEAVY_LOSS = 0.1  # pathload's mark of a train that overloaded the path
-_STALL = 0.05  # of a train's length: half of IGI's tolerance
-_DRAIN = 2  # cross traffic can make a train take about this many times its own length
-_LOAD = 1 / 3  # leaves time for the queue that a train built to drain
-_LEAST_SPARE = 0.25  # of a shaper's rate, which we count on for its bucket to refill
+#: Pathload's mark of a train that overloaded the path.
+_HEAVY_LOSS = 0.1
+#: A stall of this part of a train's length spoils it. That is half of IGI's tolerance.
+_STALL = 0.05
+#: Cross traffic can make a train take about this many times its own length.
+_DRAIN = 2
+#: Trains fill this part of the time, which leaves the rest for their queues to drain.
+_LOAD = 1 / 3
+#: We count on this part of a shaper's rate being free to refill its bucket.
+_LEAST_SPARE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,9 +80,7 @@ class Prober:
         """
         meter = self.meter
         top_bps = meter.budget.rate_bps
-        lead = math.ceil(
-            self.bucket_bytes / size_bytes
-        )  # empties a shaper's bucket; the papers' links have none
+        lead = math.ceil(self.bucket_bytes / size_bytes)  # untimed packets that empty a shaper's bucket
         steps_s = (
             np.repeat([0, 1 / top_bps, 1 / min(rate_bps, top_bps)], [1, lead, count - 1]) * 8 * size_bytes
         )

@@ -15,21 +15,30 @@ from _tightlink.errors import UsageError
 from probing._link import Link, TcpFlows
 from probing._sim.stepped import SteppedQueue
 
-_MIN_RTT_S = 200e-6  # two hosts' own stacks
+#: The round trip through two hosts' own stacks.
+_MIN_RTT_S = 200e-6
+#: A loss never shrinks the window below two packets (RFC 5681, equation 4).
 _MIN_WINDOW = 2.0
-_SPREAD_PACKETS = 2  # one acknowledgement answers two packets
-_MATHIS = math.sqrt(1.5)  # a loss-bound window is this over the root of the loss (Mathis et al., 1997)
-# RFC 9438, sections 4.2 to 4.6.
-_CUBIC_MOST_GROWTH = 1.5  # in one round trip
-_CUBIC_C = 0.4
-_CUBIC_BETA = 0.7
+#: One acknowledgement answers two packets.
+_SPREAD_PACKETS = 2
+#: A window that loss limits is this over the root of the loss (Mathis et al., 1997).
+_MATHIS = math.sqrt(1.5)
+#: CUBIC's window grows by this factor in a round trip at most (RFC 9438, section 4.2).
+_CUBIC_MOST_GROWTH = 1.5
+#: The scale of its curve, and the part of the window that a loss leaves (RFC 9438).
+_CUBIC_C, _CUBIC_BETA = 0.4, 0.7
+#: The growth in a round trip at which it matches Reno (RFC 9438, section 4.3).
 _CUBIC_ALPHA = 3 * (1 - _CUBIC_BETA) / (1 + _CUBIC_BETA)
-# Version 1, as in Linux's tcp_bbr.c.
+#: The cycle of pacing gains of BBR version 1, as in Linux's tcp_bbr.c.
 _BBR_GAINS = (1.25, 0.75, 1.0, 1.0, 1.0, 1.0, 1.0, 1.0)
+#: The round trips for which it remembers its best rate (`bbr_bw_rtts` there).
 _BBR_FILTER_ROUNDS = 10
+#: Its window over the product of rate and round trip (`bbr_cwnd_gain` there).
 _BBR_WINDOW_GAIN = 2
-_BBR_EXTRA_PACKETS = 6  # its allowance for delayed and stretched acknowledgements
+#: Its allowance for delayed and stretched acknowledgements.
+_BBR_EXTRA_PACKETS = 6
 
+#: The kinds of event.
 _ARRIVED, _LOST, _PACING_TIMER = range(3)
 #: When, which flow, what, and when the packet was sent.
 _Event = tuple[float, int, int, float]
@@ -119,7 +128,7 @@ _SENDERS = {"reno": _Reno, "cubic": _Cubic, "bbr": _Bbr}
 
 
 class CompetingFlows:
-    """They keep a clock of their own, which `postpone` stops for the time that nobody looks at."""
+    """They keep a clock of their own, which `postpone` stops for the time between rounds."""
 
     def __init__(self, link: Link, tcp: TcpFlows, start_s: float, rng: random.Random) -> None:
         if tcp.congestion_control not in _SENDERS:
@@ -135,9 +144,8 @@ class CompetingFlows:
         gap_s = 8 * link.mtu_bytes * tcp.count / link.sustained_bps
         window = self._rtt_s / gap_s
         if tcp.congestion_control == "bbr":
-            window *= (
-                _BBR_GAINS[0] if tcp.count > 1 else 1
-            )  # each has seen more than its share when it probed
+            # Each of several flows has seen more than its share when it probed.
+            window *= _BBR_GAINS[0] if tcp.count > 1 else 1
         else:
             if not (link.codel or link.policer_bps):  # somewhere on the saw's tooth, with the queue part full
                 window += link.queue_limit_bytes / link.mtu_bytes / tcp.count

@@ -8,8 +8,10 @@ from probing._network import MIN_PACKET_BYTES, Floats, Ints
 from probing._sim.queues import finish_times
 from probing._sim.stalls import StallTimeline
 
-_BATCH_STEP_S = 1e-6  # a driver stamps the packets of one interrupt about this far apart
-_SEND_CALL_S = 10e-6  # from reading the clock until the kernel has the packet
+#: A driver stamps the packets of one interrupt about this far apart.
+_BATCH_STEP_S = 1e-6
+#: The time from reading the clock until the kernel has the packet.
+_SEND_CALL_S = 10e-6
 
 
 @dataclass(frozen=True)

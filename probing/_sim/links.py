@@ -1,4 +1,8 @@
-"""One simulated link: its cross traffic, its queue, and what it remembers from round to round."""
+"""One simulated link: its cross traffic, its queue, and what it remembers from round to round.
+
+Other traffic is simulated only from a short warm-up before a round's first packet. The time before that passes as
+a fluid, so a drained bucket or a full queue is still there for the next round.
+"""
 
 import math
 import random
@@ -14,12 +18,19 @@ from probing._sim.traffic import TrafficSource
 
 # An M/D/1 queue forgets its start in about 1 / (1 - load)² service times. We allow several times that.
 _WARM_UP_FACTOR = 8
+#: Near full load that formula grows without bound, and this caps what a round costs to compute.
 _MAX_WARM_UP_PACKETS = 2000
-_MIN_IDLE_SHARE = 0.01  # keeps that formula finite on a full link
-_WARM_UP_CYCLES = 3  # of on/off sources
-_TCP_WARM_UP_S = 2.0  # ten of the longest round trips, in which competing flows recover from earlier probes
-_LONG_AGO_S = -1e3  # when every link was last empty; an overloaded one has filled since
-_BACK_TO_BACK_S = 1e-6  # between packets that a link hands over at once, as a frame's are
+#: This keeps the formula finite on a full link.
+_MIN_IDLE_SHARE = 0.01
+#: On/off sources warm up for this many more of their cycles.
+_WARM_UP_CYCLES = 3
+#: Ten of the longest round trips, in which competing flows recover from earlier probes.
+_TCP_WARM_UP_S = 2.0
+#: When every link was last empty. An overloaded one has filled since.
+_LONG_AGO_S = -1e3
+#: The gap between packets that a link hands over at once, as a frame's are.
+_BACK_TO_BACK_S = 1e-6
+#: The number of the cross traffic in a fair queue. The probes' flows count from 0.
 _CROSS_FLOW = -1
 
 

@@ -1,4 +1,9 @@
-"""Rounds of trains across simulated links."""
+"""Rounds of trains across simulated links.
+
+A round has three steps: the senders time their packets, the links carry them, and the receivers stamp them. Each
+link is computed once, after those that feed it. Where flows feed each other's links in a circle there is no such
+order, and the links are swept until nothing changes.
+"""
 
 import graphlib
 import zlib
@@ -18,12 +23,19 @@ from probing._sim.links import SimLink
 from probing._sim.stalls import StallTimeline
 
 Edge = tuple[str, str]
+#: A train on a link: the train's index, the links that it has crossed before, and the link's hop, which counts wires.
+_User = tuple[int, int, int]
 
-_ANY_HOST = ""  # which no node can be called
-_MIN_RTT_S = 200e-6  # two hosts' own stacks
+#: This stands for every host, since no node can have an empty name.
+_ANY_HOST = ""
+#: The round trip through two hosts' own stacks.
+_MIN_RTT_S = 200e-6
+#: Ethernet's, for a path that has only ideal wires.
 _DEFAULT_MTU_BYTES = 1500
-_MAX_OFFSET_S = 100.0  # of a clock that nobody described, so that no method can lean on clocks that agree
-_MAX_SWEEPS = 200  # over links that feed each other in a circle; each sweep settles a further stretch of time
+#: A clock that nobody described is out by up to this, so that no method can lean on clocks that agree.
+_MAX_OFFSET_S = 100.0
+#: The most sweeps over links that feed each other in a circle. Each settles a further stretch of time.
+_MAX_SWEEPS = 200
 
 
 class Simulator:
@@ -32,6 +44,12 @@ class Simulator:
     `route(source, target)` lists the nodes of a path, both ends included; with no path it gives none or
     raises `LookupError`. A step that is not in `links` is a wire of no delay and endless capacity, which
     still counts as a hop. `congestion_controls` names what a host's TCP runs, if not CUBIC.
+
+    A host that is not in `hosts` gets a clock with a random offset. Like a real peer, a host refuses tiny
+    packets and oversized rounds. Packets above a link's MTU vanish, and `route` reports a path's smallest.
+
+    A round costs the time of its trains and one round trip, which is twice the forward path's delay. The
+    first use of a path costs one more. Rounds that tasks start together run one after another.
     """
 
     def __init__(
@@ -70,10 +88,12 @@ class Simulator:
         return cls(both, lambda source, target: routes[source, target], seed=seed, hosts=hosts)
 
     def set_link(self, u: str, v: str, link: Link) -> None:
+        """Replace the link from `u` to `v`, which empties its queue."""
         self._links[u, v] = link
         self._running.pop((u, v), None)
 
     def kill(self, host: str) -> None:
+        """Make every later call that involves this host raise `HostError`."""
         self._dead.add(host)
 
     def stall(self, share: float, hosts: Iterable[str] | None = None, *, links: bool = False) -> None:
@@ -202,7 +222,7 @@ class Simulator:
         """Take the trains across their links, one link at a time."""
         # times[i][n] is when train i has crossed n links, wires left out.
         times = [[sent_s] for sent_s in sent]
-        users: defaultdict[Edge, list[tuple[int, int, int]]] = defaultdict(list)
+        users: defaultdict[Edge, list[_User]] = defaultdict(list)
         upstream: dict[Edge, list[Edge]] = {}
         for i, train in enumerate(trains):
             before: list[Edge] = []
@@ -212,33 +232,41 @@ class Simulator:
                     times[i].append(times[i][-1] + self._links[edge].delay_s)
                     upstream.setdefault(edge, []).extend(before)
                     before = [edge]
-        try:
-            order, sweeps = list(graphlib.TopologicalSorter(upstream).static_order()), 1
-        except graphlib.CycleError:
-            order, sweeps = list(users), _MAX_SWEEPS
+        order, sweeps = _sweep_order(upstream)
         flows: dict[Edge, int] = {}
         flow = [np.full(len(t), flows.setdefault((t.source, t.target), len(flows))) for t in trains]
         for edge in order:
             if edge not in self._running:
                 self._running[edge] = SimLink(self._links[edge], self._own_rng(*edge, str(self.rounds)))
         for _ in range(sweeps):
-            changed = False
-            for edge in order:
-                out_s = self._cross(
-                    edge,
-                    np.concatenate([_alive(trains[i], times[i][n], hop) for i, n, hop in users[edge]]),
-                    np.concatenate([trains[i].size_bytes for i, _, _ in users[edge]]),
-                    np.concatenate([flow[i] for i, _, _ in users[edge]]),
-                )
-                for i, n, _ in users[edge]:
-                    mine_s, out_s = out_s[: len(trains[i])], out_s[len(trains[i]) :]
-                    changed = changed or not np.array_equal(mine_s, times[i][n + 1], equal_nan=True)
-                    times[i][n + 1] = mine_s
-            if not changed:
+            changed = [self._advance(edge, users[edge], trains, flow, times) for edge in order]
+            if not any(changed):
                 break
         for edge in order:
             self._running[edge].end_round()
         return [_alive(t, times[i][-1], len(self._paths[t.source, t.target])) for i, t in enumerate(trains)]
+
+    def _advance(
+        self,
+        edge: Edge,
+        users: list[_User],
+        trains: Sequence[Train],
+        flow: Sequence[Ints],
+        times: list[list[Floats]],
+    ) -> bool:
+        """Take one link's users across it, write the result into `times`, and say whether that changed them."""
+        out_s = self._cross(
+            edge,
+            np.concatenate([_alive(trains[i], times[i][n], hop) for i, n, hop in users]),
+            np.concatenate([trains[i].size_bytes for i, _, _ in users]),
+            np.concatenate([flow[i] for i, _, _ in users]),
+        )
+        changed = False
+        for i, n, _ in users:
+            mine_s, out_s = out_s[: len(trains[i])], out_s[len(trains[i]) :]
+            changed = changed or not np.array_equal(mine_s, times[i][n + 1], equal_nan=True)
+            times[i][n + 1] = mine_s
+        return changed
 
     def _cross(self, edge: Edge, arrive_s: Floats, *packets: Ints) -> Floats:
         """A link that stalls lives in its core's run time, but for its delay."""
@@ -247,6 +275,14 @@ class Simulator:
             return self._running[edge].carry(arrive_s, *packets)
         out_s = self._running[edge].carry(stalls.to_run_time(arrive_s), *packets)
         return stalls.from_run_time(out_s - delay_s) + delay_s
+
+
+def _sweep_order(upstream: Mapping[Edge, list[Edge]]) -> tuple[list[Edge], int]:
+    """The order in which to compute the links, given those that feed each, and the most sweeps that it needs."""
+    try:
+        return list(graphlib.TopologicalSorter(upstream).static_order()), 1
+    except graphlib.CycleError:
+        return list(upstream), _MAX_SWEEPS
 
 
 def _alive(train: Train, times_s: Floats, hop: int) -> Floats:

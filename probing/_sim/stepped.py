@@ -11,8 +11,10 @@ from dataclasses import dataclass
 
 from probing._link import CODEL_INTERVAL_S, CODEL_TARGET_S, FRAME_WAIT_S, Link, trace_steps
 
-_CODEL_MEMORY = 16  # intervals for which it resumes at its last drop rate (RFC 8289, section 5.5)
-_ROUNDING = 1 + 1e-6  # must not drop a packet that just fits
+#: For this many intervals CoDel resumes at its last drop rate (RFC 8289, section 5.5).
+_CODEL_MEMORY = 16
+#: Rounding must not drop a packet that just fits.
+_ROUNDING = 1 + 1e-6
 
 
 class _RateTrace:

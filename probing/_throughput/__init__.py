@@ -1,10 +1,10 @@
-"""What a TCP connection will get on a path. docs/methods/throughput.md explains the method.
+"""Predicting what a TCP connection will get on a path, from UDP probes.
 
-A transfer short enough for a probe's budget is mostly slow start, so none is made. Two probes find what
-holds TCP back, and a model (`tcp`) gives the rate:
+A real transfer (`_driver.transfers`) needs hosts that can run one, and is too short to feel rare loss or a deep
+bucket. So two probes find what holds TCP back, and a model (`tcp`) gives the rate:
 
-- a trickle of the smallest packets (`trickle`) counts random loss, and watches for other people's TCP (`rivals`);
-- a long load (`long_load`) empties a policer's bucket, which shows in the pattern of its losses (`policer`).
+- A trickle of the smallest packets (`trickle`) counts random loss (`loss`), and shows competing TCP (`rivals`).
+- A long load (`long_load`) empties a policer's bucket, which shows in the pattern of its losses (`policer`).
 
-`one_path` adds both to `measure`. `selection` decides which of many paths are worth them.
+`one_path` adds both to `measure_path`. In a survey, `selection` decides which paths are worth them.
 """

@@ -2,6 +2,8 @@
 
 Its body stays just within that rate and builds no queue. Its short tail goes far above it. That shows a policer
 whose rate the earlier probes had already found, and a queue too short for TCP.
+
+Where several flows met a policer, one more round stops them one by one. Those that gain shared its policer.
 """
 
 import math
@@ -24,15 +26,19 @@ _FILL = 0.95
 _TAIL_S = 0.018
 #: A rest before it, in which a bucket that the body has just drained gathers tokens enough to show.
 _REST_S = 0.02
+#: A shorter tail would lose too few packets to show a policer, and a longer one only adds bytes on a fast path.
 _LEAST_TAIL_PACKETS, _MOST_TAIL_PACKETS = 50, 400
-#: To see who shares a policer, flows send this many times what they got, for this long or this many packets.
+#: To see who shares a policer, flows send this many times what they got, so that each has room to gain.
 _OVERLOAD = 2.5
-_PHASE_S, _PHASE_PACKETS, _LONGEST_PHASE_S, _LONGEST_DRAIN_S = 0.06, 50, 0.2, 0.8
+#: A phase of that test lasts this long, or for this many packets of the slowest flow, so that one packet is 2%.
+_PHASE_S, _PHASE_PACKETS = 0.06, 50
+#: The test overloads the path throughout, so a phase, and the emptying of the buckets before it, are cut off here.
+_LONGEST_PHASE_S, _LONGEST_DRAIN_S = 0.2, 0.8
 #: When a flow stops, those that shared its policer gain at least this factor. One of five would give 1.25.
 #: Less will do for a flow whose losses halve.
 _GAIN, _LEAST_GAIN = 1.2, 1.08
-#: A listener sends this many full packets. Behind the policer it loses over half, and elsewhere next to none.
-_LISTENER_PACKETS, _LISTENER_LOSS = 12, 0.3
+#: A sentinel sends this many full packets. Behind the policer it loses over half, and elsewhere next to none.
+_SENTINEL_PACKETS, _SENTINEL_LOSS = 12, 0.3
 
 
 @dataclass(frozen=True)
@@ -131,73 +137,106 @@ def _read(delivery: Delivery, body: int, random_loss: float) -> LongLoad:
     )
 
 
+class _SharingTest:
+    """The round that shows who shares a policer. Its times count from the moment when the buckets are empty again.
+
+    The sentinels, if any, send first. Then in phase 0 all the policed flows run, and in each later phase one more has
+    stopped, the fastest first.
+    """
+
+    def __init__(
+        self,
+        meter: Meter,
+        hit: Mapping[Flow, Overload],
+        carried: Mapping[Flow, LongLoad],
+        sentinels: Collection[Flow],
+        routes: Mapping[Flow, Route],
+    ) -> None:
+        self._hit, self._routes = hit, routes
+        common_s = min(each.span_s for each in hit.values())
+        self.got_bps = {
+            flow: _last_bps(carried[flow].delivery, common_s) or hit[flow].rate_bps for flow in hit
+        }
+        self._order = sorted(hit, key=lambda flow: -self.got_bps[flow])
+        self._packet_s = 8 * routes[self._order[-1]].mtu_bytes / self.got_bps[self._order[-1]]
+        self._phase_s = min(max(_PHASE_S, _PHASE_PACKETS * self._packet_s), _LONGEST_PHASE_S)
+        self._rates_bps = {
+            flow: min(_overloading_bps(got_bps, carried[flow].offered_bps), meter.budget.rate_bps)
+            for flow, got_bps in self.got_bps.items()
+        }
+        self._first = 1 if sentinels else 0  # the sentinels have a phase of their own, since they take tokens
+        self.offsets_s = self._schedule(sentinels, 1.5 * meter.overhead_s + _PHASE_S)
+
+    def _schedule(self, sentinels: Collection[Flow], idle_s: float) -> dict[Flow, Floats]:
+        """When each flow's packets leave, given that the buckets have been refilling for `idle_s`."""
+        phase_s, offsets_s = self._phase_s, {}
+        draining_s = (
+            min(8 * self._hit[flow].bucket_bytes, idle_s * got_bps)
+            / max(self._rates_bps[flow] - got_bps, 1.0)
+            for flow, got_bps in self.got_bps.items()
+        )
+        start_s = min(max(draining_s), _LONGEST_DRAIN_S) + phase_s / 4
+        for place, flow in enumerate(self._order):
+            gap_s = 8 * self._routes[flow].mtu_bytes / self._rates_bps[flow]
+            count = math.ceil((start_s + (self._first + place + 1) * phase_s) / gap_s)
+            offsets_s[flow] = _scatter(np.full(count, gap_s), place) - start_s
+        for place, flow in enumerate(sentinels):
+            offsets_s[flow] = _scatter(np.full(_SENTINEL_PACKETS, 0.9 * phase_s / _SENTINEL_PACKETS), place)
+        return offsets_s
+
+    def policers(self, results: Mapping[Flow, Arrivals]) -> list[Policer]:
+        policers = []
+        for flows in self._groups(results):
+            known = _together([self._hit[flow] for flow in flows], sum(self.got_bps[flow] for flow in flows))
+            again_bps = sum(self._passed_bps(results, flow, 0) for flow in flows)
+            if known.sure:
+                policers.append(Policer(flows, known))
+            # If it let far more through this time, the losses had some other cause.
+            elif 2 * again_bps <= known.rate_bps + sum(self._rates_bps[flow] for flow in flows):
+                policers.append(Policer(flows, _reread(known, again_bps, self._phase_s, self._packet_s)))
+        return policers
+
+    def _groups(self, results: Mapping[Flow, Arrivals]) -> list[frozenset[Flow]]:
+        """Each flow joins the group of any whose stopping let it gain."""
+        groups = {flow: {flow} for flow in self._order}
+        for phase, stopped in enumerate(self._order[:-1], 1):
+            for flow in self._order[phase:]:
+                before_bps = self._passed_bps(results, flow, phase - 1)
+                losses_halved_bps = max((before_bps + self._rates_bps[flow]) / 2, _LEAST_GAIN * before_bps)
+                if self._passed_bps(results, flow, phase) > min(_GAIN * before_bps, losses_halved_bps):
+                    groups.update(dict.fromkeys(joined := groups[flow] | groups[stopped], joined))
+        return list(dict.fromkeys(map(frozenset, groups.values())))
+
+    def _passed_bps(self, results: Mapping[Flow, Arrivals], flow: Flow, phase: int) -> float:
+        during = np.floor(self.offsets_s[flow] / self._phase_s) == self._first + phase
+        arrived = during & ~np.isnan(results[flow].arrived_s)
+        return 8 * self._routes[flow].mtu_bytes * int(arrived.sum()) / self._phase_s
+
+
+def _overloading_bps(got_bps: float, offered_bps: float) -> float:
+    """A body that met the policer is known to fit the rest of its path, where a queue would blur the phases."""
+    return min(_OVERLOAD * got_bps, offered_bps if offered_bps > _GAIN * got_bps else math.inf)
+
+
 async def tell_policers_apart(
-    meter: Meter, carried: Mapping[Flow, LongLoad], listeners: Collection[Flow], routes: Mapping[Flow, Route]
+    meter: Meter, carried: Mapping[Flow, LongLoad], sentinels: Collection[Flow], routes: Mapping[Flow, Route]
 ) -> list[Policer]:
-    """Which of the flows that met a policer met the same one, and which `listeners` are behind it too.
+    """Which of the flows that met a policer met the same one, and which `sentinels` are behind it too.
 
     One more round, straight after the load, while the buckets are still low. It empties them again, lets the
-    listeners try to get through, and then stops the flows one by one to see who gains.
+    sentinels try to get through, and then stops the flows one by one to see who gains.
     """
     hit = {flow: each.overload for flow, each in carried.items() if each.overload and each.overload.policed}
-    if not hit or (len(hit) == 1 and not listeners and all(each.sure for each in hit.values())):
+    if not hit or (len(hit) == 1 and not sentinels and all(each.sure for each in hit.values())):
         return [Policer(frozenset([flow]), each) for flow, each in hit.items()]
-    common_s = min(each.span_s for each in hit.values())
-    got_bps = {flow: _last_bps(carried[flow].delivery, common_s) or hit[flow].rate_bps for flow in hit}
-    order = sorted(hit, key=lambda flow: -got_bps[flow])
-    packet_s = 8 * routes[order[-1]].mtu_bytes / got_bps[order[-1]]
-    phase_s = min(max(_PHASE_S, _PHASE_PACKETS * packet_s), _LONGEST_PHASE_S)
-    # A body that met the policer is known to fit the rest of its path, where a queue would blur the phases.
-    rates_bps = {
-        flow: min(
-            _OVERLOAD * got_bps[flow],
-            carried[flow].offered_bps if carried[flow].offered_bps > _GAIN * got_bps[flow] else math.inf,
-            meter.budget.rate_bps,
-        )
-        for flow in hit
-    }
-    idle_s = 1.5 * meter.overhead_s + _PHASE_S
-    draining_s = (
-        min(8 * hit[flow].bucket_bytes, idle_s * got_bps[flow]) / max(rates_bps[flow] - got_bps[flow], 1.0)
-        for flow in hit
-    )
-    start_s = min(max(draining_s), _LONGEST_DRAIN_S) + phase_s / 4
-    first = 1 if listeners else 0  # the listeners have a phase of their own, since they take tokens
-
-    offsets = {}
-    for place, flow in enumerate(order):
-        gap_s = 8 * routes[flow].mtu_bytes / rates_bps[flow]
-        count = math.ceil((start_s + (first + place + 1) * phase_s) / gap_s)
-        offsets[flow] = _scatter(np.full(count, gap_s), place) - start_s
-    for place, flow in enumerate(listeners):
-        offsets[flow] = _scatter(np.full(_LISTENER_PACKETS, 0.9 * phase_s / _LISTENER_PACKETS), place)
-    trains = _trains(offsets, routes)
+    test = _SharingTest(meter, hit, carried, sentinels, routes)
+    trains = _trains(test.offsets_s, routes)
     if not meter.fits(trains) or sum(map(len, trains)) > MAX_ROUND_PACKETS:
-        return _guess(hit, got_bps)
-    results = dict(zip(offsets, await meter.probe(trains), strict=True))
-
-    def passed_bps(flow: Flow, phase: int) -> float:
-        during = np.floor(offsets[flow] / phase_s) == first + phase
-        arrived = during & ~np.isnan(results[flow].arrived_s)
-        return 8 * routes[flow].mtu_bytes * int(arrived.sum()) / phase_s
-
-    groups = {flow: {flow} for flow in order}
-    for phase, stopped in enumerate(order[:-1], 1):
-        for flow in order[phase:]:
-            before_bps, after_bps = passed_bps(flow, phase - 1), passed_bps(flow, phase)
-            if after_bps > min(
-                _GAIN * before_bps, max((before_bps + rates_bps[flow]) / 2, _LEAST_GAIN * before_bps)
-            ):
-                groups.update(dict.fromkeys(joined := groups[flow] | groups[stopped], joined))
-    policers = []
-    for flows in dict.fromkeys(map(frozenset, groups.values())):
-        known = _together([hit[flow] for flow in flows], sum(got_bps[flow] for flow in flows))
-        again_bps = sum(passed_bps(flow, 0) for flow in flows)
-        if not known.sure and 2 * again_bps > known.rate_bps + sum(rates_bps[flow] for flow in flows):
-            continue  # it let far more through this time, so the losses had some other cause
-        policers.append(Policer(flows, known if known.sure else _reread(known, again_bps, phase_s, packet_s)))
+        return _guess(hit, test.got_bps)
+    results = dict(zip(test.offsets_s, await meter.probe(trains), strict=True))
+    policers = test.policers(results)
     if len(policers) == 1:
-        behind = [flow for flow in listeners if _share_lost(results[flow]) > _LISTENER_LOSS]
+        behind = [flow for flow in sentinels if _share_lost(results[flow]) > _SENTINEL_LOSS]
         return [replace(policers[0], flows=policers[0].flows.union(behind))]
     return policers
 

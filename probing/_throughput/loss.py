@@ -1,4 +1,7 @@
-"""Random loss: the share of packets that a path loses at any rate."""
+"""Random loss: the share of packets that a path loses at any rate.
+
+It has to be told from the loss that probes cause themselves, so callers count only packets that met no queue.
+"""
 
 import math
 from dataclasses import dataclass

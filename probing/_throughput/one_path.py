@@ -1,4 +1,9 @@
-"""Throughput, loss and policing for `measure_path`, mostly from the rounds that it has sent anyway."""
+"""Throughput, loss and policing for `measure_path`, mostly from the rounds that it has sent anyway.
+
+The estimator of available bandwidth runs behind a `_Recorder`, which keeps its trains and holds back some of the
+budget once the path looks long or lossy. What is left pays for a trickle, and for long loads if a policer may be
+there. All of it stays within the caller's one budget.
+"""
 
 import contextlib
 import dataclasses
@@ -14,7 +19,7 @@ from probing._budget import Budget, BudgetError, Meter
 from probing._delivery import Delivery, UnusableRound, read_delivery
 from probing._estimate import PathEstimate
 from probing._network import MIN_PACKET_BYTES, Arrivals, Bools, Network, Route, Train
-from probing._records import Path, usable_bps
+from probing._records import Flow, Path, usable_bps
 from probing._throughput.long_load import LoadPlan, send_long_loads
 from probing._throughput.loss import LossCount, count_loss, unqueued
 from probing._throughput.policer import (
@@ -35,8 +40,11 @@ _KEPT_BYTES, _KEPT_S, _MOST_KEPT_TIME = 0.05, 0.3, 0.25
 _KEPT_FOR_POLICER = 0.5
 #: A train is choked when less than this part of its end arrives.
 _CHOKED = 0.25
+#: A load of under 20 full packets loses too few to read, and one of over a second hurts the path's other users.
 _LEAST_LOAD_BYTES, _LONGEST_LOAD_S = 30_000, 1.0
+#: A shorter trickle is not worth its round trip. The longest is well past `LEAST_WATCH_S`, so it can show a climb.
 _SHORTEST_TRICKLE_S, _LONGEST_TRICKLE_S = 0.1, 0.8
+#: These are 384 kB, in which a loss of 0.1% shows six times.
 _MOST_TRICKLE_PACKETS = 6000
 #: A policer's rate is read at this multiple of it, for this long.
 _OVERLOAD, _READING_S = 2.0, 0.15
@@ -121,7 +129,7 @@ async def with_tcp(method: Method, network: Network, source: str, target: str, m
     await trio.lowlevel.checkpoint()
     fields = {name: getattr(estimate, name) for name in SHARED_FIELDS}
     path = with_route(Path(source, target, **fields), route)
-    loss, full = await _loss_and_rivals(meter, path, recorder)
+    loss, full = await _loss_and_full_link(meter, path, recorder)
     warnings = estimate.warnings
     tight_bps = estimate.tight_capacity_bps
     if full and (capacity_bps := full.capacity_bps or tight_bps or path.capacity_bps):
@@ -149,7 +157,7 @@ def _size(size_bytes: float) -> str:
     return f"about {float(f'{size_bytes / 1e3:.2g}'):,.0f} KB"
 
 
-async def _loss_and_rivals(
+async def _loss_and_full_link(
     meter: Meter, path: Path, recorder: _Recorder
 ) -> tuple[LossCount, FullLink | None]:
     seen = [each for each in recorder.deliveries if not each.arrivals.host_drops]
@@ -176,7 +184,7 @@ async def _loss_and_rivals(
                 return trickle.loss + (LossCount() if recorder.lossy else clean), full
     if not recorder.lossy:
         return clean, None
-    # Tracers pass a policer, and what met no queue was not dropped by one.
+    # Markers pass a policer, and what met no queue was not dropped by one.
     counts = (
         count_loss(np.isnan(each.arrivals.arrived_s), unqueued(each) & _passes_a_policer(each))
         for each in seen
@@ -192,39 +200,63 @@ def _passes_a_policer(delivery: Delivery) -> Bools:
 async def _find_overload(meter: Meter, path: Path, recorder: _Recorder, loss: LossCount) -> Overload | None:
     """The best evidence in the rounds so far, and where the budget allows, an even load to make sure."""
     overloads = [each for delivery in recorder.deliveries if (each := find_overload(delivery, loss.high))]
+    best = _likeliest_policer(overloads)
+    first = (
+        (_OVERLOAD * best.rate_bps, best.bucket_bytes) if best else _blind_load(meter, path, recorder, loss)
+    )
+    if first is None:
+        return next(reversed(overloads), None)
+    return await _load_until_sure(meter, path.flow, recorder, loss, best, *first)
+
+
+def _likeliest_policer(overloads: Sequence[Overload]) -> Overload | None:
+    """The most exact reading of a policer, with the deepest bucket that any showed."""
     found = [each for each in overloads if each.policed]
-    bucket_bytes = max((each.bucket_bytes for each in found), default=0.0)
-    best = min(found, key=lambda each: each.margin_bps / each.rate_bps, default=None)
+    if not found:
+        return None
+    best = min(found, key=lambda each: each.margin_bps / each.rate_bps)
     # The method's trains pause and change their pace, which blurs a rate.
-    best = best and replace(best, bucket_bytes=bucket_bytes, margin_bps=2 * best.margin_bps)
+    return replace(
+        best, bucket_bytes=max(each.bucket_bytes for each in found), margin_bps=2 * best.margin_bps
+    )
+
+
+def _blind_load(meter: Meter, path: Path, recorder: _Recorder, loss: LossCount) -> tuple[float, float] | None:
+    """With no policer seen yet, the rate of a load and the bucket that it should empty. None if it is not worth one."""
     shares = [float(np.isnan(each.arrived_s).mean()) for each in recorder.arrivals]
     lost = max((share for share in shares if share < 1), default=0.0)  # a policer lets something through
     # The method has no interval to give, or one from 0, for a path that dropped its probes unqueued.
     baffled = not path.available_low_bps and path.share_bps is None and lost > _HEAVY_LOSS + loss.share
-    if best:
-        rate_bps = _OVERLOAD * best.rate_bps
-    elif baffled or recorder.choked_bps is not None:
-        rate_bps = max(_STEP * (recorder.choked_bps or 0.0), _FIRST_BPS)
+    if baffled or recorder.choked_bps is not None:
         bucket_bytes = max((float(each.size_bytes.sum()) for each in recorder.deliveries), default=0.0)
-    elif (
-        path.available_bps
-        and lost < _HEAVY_LOSS
-        and _most_bytes(meter, path.available_bps) > 2 * recorder.tried_bytes
-    ):
-        rate_bps, bucket_bytes = path.available_bps, math.inf  # the method left enough for a longer load
-    else:
-        return next(reversed(overloads), None)
+        return max(_STEP * (recorder.choked_bps or 0.0), _FIRST_BPS), bucket_bytes
+    rate_bps = path.available_bps
+    if rate_bps and lost < _HEAVY_LOSS and _most_bytes(meter, rate_bps) > 2 * recorder.tried_bytes:
+        return rate_bps, math.inf  # the method left enough for a longer load
+    return None
+
+
+async def _load_until_sure(
+    meter: Meter,
+    flow: Flow,
+    recorder: _Recorder,
+    loss: LossCount,
+    best: Overload | None,
+    rate_bps: float,
+    bucket_bytes: float,
+) -> Overload | None:
+    """Send long loads, each at a rate and of a size that the last one suggests, to improve on `best`."""
     for _ in range(_TRIES):
         reading_bytes = max(rate_bps * _READING_S / 8, 2 * _LEAST_LOAD_BYTES)
         size_bytes = min(_OVERLOAD * bucket_bytes + reading_bytes, _most_bytes(meter, rate_bps))
         if size_bytes < _LEAST_LOAD_BYTES + (_OVERLOAD * bucket_bytes if best else 0.0):
             break
         plans, routes = (
-            {path.flow: LoadPlan(rate_bps, rate_bps, size_bytes, loss.high)},
-            {path.flow: recorder.known_route},
+            {flow: LoadPlan(rate_bps, rate_bps, size_bytes, loss.high)},
+            {flow: recorder.known_route},
         )
         try:
-            carried = (await send_long_loads(meter, plans, routes, _most_s(meter))).get(path.flow)
+            carried = (await send_long_loads(meter, plans, routes, _most_s(meter))).get(flow)
         except BudgetError:
             break
         recorder.tried_bytes = max(recorder.tried_bytes, carried.sent_bytes if carried else 0)

@@ -21,7 +21,7 @@ from probing._network import Bools, Floats, Ints
 from probing._records import Path
 from probing._throughput.tcp import PACKET_BYTES, bucket_window_bytes, queue_window_bytes, with_throughput
 
-#: Tracers slip through on the few tokens that are always left, so only larger packets are read.
+#: Markers slip through on the few tokens that are always left, so only larger packets are read.
 SMALL_PACKET_BYTES = 200
 #: Losses that come from overload are at least this share, and this many times the random loss.
 _LEAST_LOSS, _TIMES_RANDOM = 0.04, 2.5

@@ -1,8 +1,10 @@
-"""Other people's TCP: a link that it keeps full, and what a new connection would win there.
+"""Competing TCP: a link that it keeps full, and what a new connection would win there.
 
 Small packets that cross such a link show two things. They leave it a whole number of full packets apart,
 since it never pauses, which gives its capacity. And their delay climbs as the flows widen their windows,
 which gives the number of flows: each adds about half a packet to the queue in each round trip.
+
+A full link with no steady climb is taken to carry BBR.
 """
 
 import math
@@ -36,7 +38,7 @@ _IN_PAIRS = 1.15
 #: Beyond these, a packet's time is lost in the timestamps' noise, or a trickle is too short to show it.
 _FASTEST_BPS, _SLOWEST_BPS = 400e6, 1e6
 #: The rates to try put this many packets into a long gap at most, in steps of this part of a packet.
-_MOST_TURNS, _STEPS_PER_TURN = 60, 40
+_MOST_GAP_PACKETS, _STEPS_PER_PACKET = 60, 40
 #: Gaps to try each packet time on.
 _LEAST_GAPS, _MOST_GAPS = 30, 300
 #: Two trickles' views of one link agree within these factors.
@@ -145,12 +147,12 @@ def _spacing_bps(delivery: Delivery) -> float | None:
     if len(chosen) < _LEAST_GAPS:
         return None
     gaps_s, sent_gaps_s = gaps_s[chosen], sent_gaps_s[chosen]
-    # From one rate to the next, a long gap's phase moves by a small part of a turn.
+    # From one rate to the next, a long gap's phase moves by a small part of a packet.
     long_s = max(float(np.quantile(gaps_s, 0.8)), 1e-6)
     rates_bps = np.arange(
         _SLOWEST_BPS,
-        min(_FASTEST_BPS, 8 * PACKET_BYTES * _MOST_TURNS / long_s),
-        8 * PACKET_BYTES / _STEPS_PER_TURN / long_s,
+        min(_FASTEST_BPS, 8 * PACKET_BYTES * _MOST_GAP_PACKETS / long_s),
+        8 * PACKET_BYTES / _STEPS_PER_PACKET / long_s,
     )
     if not len(rates_bps):
         return None

@@ -1,4 +1,14 @@
-"""The settled rate of one TCP connection, from the room on its path, its round trip and its loss."""
+"""The settled rate of one TCP connection, from the room on its path, its round trip and its loss.
+
+The rate is the least of three limits, blended smoothly where they are close:
+
+- The room is the available bandwidth, or the share that can be won on a link full of competing TCP.
+- Random loss limits the window of CUBIC and Reno, by Mathis et al. or RFC 9438. BBR ignores it up to a threshold.
+- The hosts' buffers limit the window too. So does a small bucket or a short queue, for a sender that does not pace.
+
+A sender that does not name its congestion control is taken to run CUBIC, and its interval reaches up to BBR's
+rate.
+"""
 
 import math
 from dataclasses import replace
@@ -24,7 +34,7 @@ _NEWER_BBR_MOST_LOSS = 0.02
 _BLEND = 4
 #: How far real connections stray from the model, as factors that hold nine in ten: where the link sets the
 #: rate, where loss or a window does, and among other TCP flows, whose round trips nobody can see.
-_SPREAD_ROOM, _SPREAD_WINDOW, _SPREAD_RIVALS = 1.06, 1.3, 2.0
+_SPREAD_ROOM, _SPREAD_WINDOW, _SPREAD_COMPETING = 1.06, 1.3, 2.0
 #: An unpaced sender's window arrives in bursts, so it settles near what the path can take at once. For a
 #: bucket of b packets that is b ^ this, and for a queue this many times its length. Both from real CUBIC.
 _BUCKET_POWER, _QUEUE_FACTOR = 1.22, 5.0
@@ -75,8 +85,8 @@ def with_throughput(path: Path) -> Path:
     if room_bps is None or path.loss is None or path.rtt_s is None:
         return path
     if room_bps > (path.available_bps or 0.0):
-        low_bps = room_bps / _SPREAD_RIVALS
-        high_bps = min(room_bps * _SPREAD_RIVALS, max(path.capacity_bps or math.inf, room_bps))
+        low_bps = room_bps / _SPREAD_COMPETING
+        high_bps = min(room_bps * _SPREAD_COMPETING, max(path.capacity_bps or math.inf, room_bps))
     else:
         low_bps = min(_or(path.available_low_bps, room_bps), room_bps / _SPREAD_ROOM)
         high_bps = max(_or(path.available_high_bps, room_bps), room_bps)
@@ -116,11 +126,11 @@ def treatment(path: Path) -> str | None:
     if not tcp_bps or not udp_bps or path.capacity_bps is None or path.lower_bound or path.available_bps == 0:
         return None
     rates = f"UDP got {format_rate(udp_bps)} and TCP {format_rate(tcp_bps)}"
-    if tcp_bps > _SPREAD_RIVALS * udp_bps:
+    if tcp_bps > _SPREAD_COMPETING * udp_bps:
         return f"{rates}, so something limits UDP alone or gives way to TCP"
     modelled_bps = with_throughput(replace(path, loss=path.loss or 0.0)).throughput_bps or udp_bps
     return (
         f"{rates}, so something limits TCP or long transfers"
-        if modelled_bps > _SPREAD_RIVALS * tcp_bps
+        if modelled_bps > _SPREAD_COMPETING * tcp_bps
         else None
     )

@@ -1,6 +1,8 @@
 """A trickle: thousands of the smallest packets, too slow to load anything.
 
 Loss of 0.1% shows once in 1.5 MB of full packets, and once in 64 KB of these.
+
+A trickle is therefore the cheap way to count random loss. Its timing also shows competing TCP (`rivals`).
 """
 
 import math
@@ -18,9 +20,10 @@ from probing._throughput.loss import LossCount, count_loss
 from probing._throughput.rivals import FullLink, find_full_link, won_share_bps
 from probing._throughput.tcp import harmless_loss, with_throughput
 
-#: Of the room on a path. Framing makes small packets cost half as much again, and the room is an estimate.
+#: A trickle takes this part of the room on a path. Framing makes small packets cost half as much again, and the room
+#: is only an estimate.
 _LOAD = 0.12
-#: Enough to follow a queue, whatever the loss.
+#: This many packets a second are enough to follow a queue, however few the count of loss needs.
 _LEAST_PER_S = 400
 #: Loss that matters should cost about this many packets.
 _TELLING_LOSSES = 5

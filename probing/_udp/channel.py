@@ -35,6 +35,8 @@ _KEEPALIVE_S = 10.0
 _FIRST_PACKET_S = 0.3
 #: The gap assumed until a train shows its own: a full packet at 300 kb/s.
 _SLOW_GAP_S = 0.04
+#: How often a receiver checks whether a round is complete. Longer delays every round, and shorter disturbs the
+#: pacing.
 _POLL_S = 0.002
 
 

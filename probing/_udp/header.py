@@ -3,8 +3,11 @@
 import struct
 from typing import NamedTuple
 
+#: The first byte of every datagram. Those of any other version are ignored.
 VERSION = 1
+#: The length on the wire of a token, a nonce and a cookie.
 TOKEN_BYTES = 8
+#: The kinds of datagram, as the header's second byte gives them.
 PROBE, PING, PONG = 1, 2, 3
 
 _HEADER = struct.Struct("!BB8sHI")

@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 LINUX = sys.platform == "linux"
 
-# From Linux's uapi headers; Python's socket module lacks them.
-_SO_TIMESTAMPNS = 35
-_SO_MEMINFO = 55
-_IP_PKTINFO = 8
-_IP_RECVERR, _IPV6_RECVERR = 11, 25
-_IP_MTU_DISCOVER = 10
-_IPV6_MTU_DISCOVER = 23
-_PMTUDISC_PROBE = 3  # never fragment, and ignore the cached path MTU: we find it ourselves
+#: From Linux's asm-generic/socket.h. Python's socket module lacks these and the options below.
+_SO_TIMESTAMPNS, _SO_MEMINFO = 35, 55
+#: From linux/in.h.
+_IP_PKTINFO, _IP_MTU_DISCOVER, _IP_RECVERR = 8, 10, 11
+#: From linux/in6.h.
+_IPV6_MTU_DISCOVER, _IPV6_RECVERR = 23, 25
+#: Never fragment, and ignore the cached path MTU, since we find it ourselves.
+_PMTUDISC_PROBE = 3
 
 #: It holds 20 ms of full packets at 1 Gb/s. Linux silently cuts it to the system's limit, and macOS and FreeBSD
 #: refuse it, which would leave their default: on FreeBSD a send buffer of six packets.

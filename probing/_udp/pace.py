@@ -22,8 +22,11 @@ from typing import Any
 _SPIN_S = 200e-6
 #: Held up for longer than this, a lone sender moves the rest of its schedule and does not catch up in a burst.
 _STALL_S = 500e-6
+#: From linux/prctl.h.
 _PR_SET_TIMERSLACK = 29
+#: The number of Linux's sched_setattr call, for which older C libraries have no function.
 _SCHED_SETATTR = {"x86_64": 314, "aarch64": 274}
+#: The shortest time slice that Linux lets a task ask for.
 _SLICE_NS = 100_000
 
 #: Index of the socket, address, ancillary data, header with no sequence number, bytes of IP and UDP header.

@@ -14,6 +14,7 @@ import trio
 from _tightlink.forks import close_in_forked_child
 from probing._udp import pace
 
+#: A busy machine may need seconds to start Python. After this long, pacing falls back to a thread for good.
 _START_TIMEOUT_S = 4.0
 
 

@@ -18,6 +18,7 @@ from probing._udp.wakeups import Wakeups
 #: it rests during a train, for as long as a quarter of the buffer lasts at 1 Gb/s, where full packets (of
 #: about 2,300 bytes each in the kernel's count) take up this much a second.
 _FILL_BYTES_PER_S = 192e6
+#: However large the buffer, it rests no longer than this, since pings wait for their answers meanwhile.
 _MAX_REST_S = 0.01
 
 

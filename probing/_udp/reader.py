@@ -15,8 +15,10 @@ from probing._udp.header import PING_BYTES
 
 #: About 2 ms of work for the event loop.
 BATCH = 256
+#: Room for a `sockaddr_in6`, which is 28 bytes, rounded up to a multiple of 8.
 _NAME_BYTES = 32
-_CONTROL_BYTES = 96  # a timestamp and a local address
+#: Room for the control messages of a timestamp and a local address.
+_CONTROL_BYTES = 96
 _CMSG = struct.Struct("@Nii")
 
 SocketAddress = tuple[Any, ...]

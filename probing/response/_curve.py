@@ -13,6 +13,7 @@ from probing._delivery import UnusableRound
 from probing._network import MIN_PACKET_BYTES, Floats, Network
 from probing._papers.trains import Prober
 
+#: The default trains cost 0.77 MB at each rate, so this allows a curve of over a hundred points.
 _BUDGET = Budget(time_s=120.0, size_bytes=100_000_000)
 
 

@@ -10,6 +10,7 @@ from probing.response._curve import ResponseCurve, check_load, check_trains
 
 # Self supervision (section 5.1): double the samples until the result stands still. The paper needed 500 to 2,000.
 _SAMPLES = (500, 1000, 2000, 4000, 8000, 16000)
+#: It stands still once it changes by less than this part, which no plot would show.
 _SETTLED = 0.002
 
 
@@ -42,9 +43,8 @@ class Hop:
         check_load(capacity_bps, self.cross_bps)
         work_s = 8 * sizes / capacity_bps
         self._times_s = times
-        self._finish_s = finish_times(
-            times, work_s, finish_times(times, work_s)[-1] - period_s
-        )  # the second lap
+        # The second lap, which starts with whatever the first left in the queue.
+        self._finish_s = finish_times(times, work_s, finish_times(times, work_s)[-1] - period_s)
         self._work_s = work_s.cumsum()
 
     def workload_s(self, time_s: ArrayLike) -> Floats:

@@ -68,7 +68,7 @@ def test_a_full_links_capacity_shows_whether_its_packets_come_singly_or_in_pairs
     assert found.capacity_bps == pytest.approx(50e6, rel=0.04)
 
 
-def test_the_share_falls_with_more_rivals_and_a_longer_round_trip():
+def test_the_share_falls_with_more_competing_flows_and_a_longer_round_trip():
     few, many, far = (
         won_share_bps(60e6, *each, "cubic") for each in ((0.004, 0.05), (0.02, 0.05), (0.004, 0.2))
     )

@@ -1,4 +1,7 @@
-"""Rates from single bursts: of the pivot's path, of what it shares with a listener, and of several paths at once."""
+"""Rates from single bursts: of the pivot's path, of what it shares with a sentinel, and of several paths at once.
+
+Any one burst can be spoilt by cross traffic, so `combine` trusts a capacity once two readings agree on it.
+"""
 
 import math
 import statistics
@@ -16,9 +19,13 @@ from probing._network import MIN_PACKET_BYTES, Arrivals
 
 #: Kernel timers and timestamps are good to about 5 µs, and gaps must agree to 4% to make a mode.
 _MIN_GAP_S = 130e-6
-_ABOVE_FLOOR = 2.0  # Corollary 1, with room for cross traffic on the listener's own links
+#: A marker gap is this many times the least that Corollary 1 allows, which leaves room for cross traffic on the
+#: sentinel's own links.
+_ABOVE_FLOOR = 2.0
+#: More magnifiers between two markers would widen the gap, but cost more bytes and let more cross traffic into it.
 _MAX_DIMENSION = 16
-_LEAST_GAPS = 48  # four runs of each size
+#: Four runs of six gaps for each of the two packet sizes.
+_LEAST_GAPS = 48
 #: Two readings this close are of one link.
 AGREE = 0.97
 
@@ -56,18 +63,18 @@ async def read_shared(
     meter: Meter,
     source: str,
     pivot: str,
-    listener: str,
+    sentinel: str,
     *,
     magnifiers: int,
     mtu_bytes: int,
     expected_bps: float,
-    listener_bps: float,
+    sentinel_bps: float,
 ) -> Capacity | None:
     """One chain of cartouches, each of whose closing markers opens the next, read as a burst of its gaps' bytes.
 
     The first of them are the lead-in. Reading a burst finds where that ends.
     """
-    least_gap_s = max(_MIN_GAP_S, _ABOVE_FLOOR * 8 * MIN_PACKET_BYTES / listener_bps)
+    least_gap_s = max(_MIN_GAP_S, _ABOVE_FLOOR * 8 * MIN_PACKET_BYTES / sentinel_bps)
     dimension = min(math.ceil(least_gap_s * expected_bps / 8 / mtu_bytes), _MAX_DIMENSION)
     magnifier_bytes = two_sizes(max(magnifiers // dimension, _LEAST_GAPS), mtu_bytes)
     sizes = np.c_[
@@ -76,7 +83,7 @@ async def read_shared(
     target_of = np.tile([*[0] * dimension, 1], len(sizes))
     started_s = meter.now()
     _, markers = await send_in_order(
-        meter, source, [pivot, listener], target_of, sizes.ravel(), np.zeros(sizes.size)
+        meter, source, [pivot, sentinel], target_of, sizes.ravel(), np.zeros(sizes.size)
     )
     as_burst = replace(markers, train=replace(markers.train, size_bytes=sizes.sum(axis=1)))
     return read_capacity(as_burst, meter.now() - started_s)
