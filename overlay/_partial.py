@@ -1,5 +1,9 @@
 """A file that is still arriving, by download or from a peer. docs/download.md gives the stored formats.
 
+A transfer may be cut off at any moment, even by a loss of power. The user must then not find half a file under the
+real name, and the next run must be able to trust what it resumes. So the bytes go to a data file of another name,
+and a record beside it says which of them are safely on the disk.
+
 Invariants:
 - The target's name appears only in `publish`, on bytes that are synced to the disk.
 - A record's `done` names only bytes that were synced before it was written.
@@ -29,11 +33,14 @@ from _tightlink.files import StrPath, read_bytes, write_atomically
 from _tightlink.text import printable
 from overlay._spans import Spans
 
+#: The version of the record's format, which is stored in it.
 VERSION = 1
 #: The names of hidden partial files start so.
 RESERVED_PREFIX = ".tightlink"
-NAME_BYTES = 255  # NAME_MAX
-_RECORD_LIMIT_BYTES = 16_000_000  # over half a million spans
+#: The longest name of a file on the usual file systems, which is Linux's NAME_MAX.
+NAME_BYTES = 255
+#: A record of this size has room for over half a million spans.
+_RECORD_LIMIT_BYTES = 16_000_000
 #: A visit to a thread takes longer than a write to the page cache: a quarter of a fast download's time. So after
 #: this many writes in a row that were this quick, they are made on the event loop, until one is not.
 _TRUSTED_WRITES, _QUICK_WRITE_S = 16, 0.004
@@ -53,9 +60,8 @@ def explained(action: str) -> Iterator[None]:
 
 
 def open_regular(path: StrPath, flags: int, mode: int = 0o666) -> int:
-    descriptor = os.open(
-        path, flags | system.BINARY | system.NO_WAIT, mode
-    )  # opening a FIFO would wait for ever
+    # Without NO_WAIT, opening a FIFO would wait for ever.
+    descriptor = os.open(path, flags | system.BINARY | system.NO_WAIT, mode)
     if not stat.S_ISREG(os.fstat(descriptor).st_mode):
         os.close(descriptor)
         raise OSError(errno.EINVAL, "it is not a regular file")
@@ -82,7 +88,7 @@ class PartialFile:
     def __init__(self, target: Path, *, overwrite: bool, hidden: bool, label: str | None = None) -> None:
         self.target = target
         self.descriptor = -1
-        #: That `open` makes a new data file with, less the umask.
+        #: The permissions that `open` gives a new data file, less the umask.
         self.mode = 0o666
         self.done = Spans()
         #: `size_bytes`, and whatever tells the owner which file this is. None if nothing could be resumed.

@@ -1,4 +1,8 @@
-"""A cap on what a host sends or fetches, over all of its connections together."""
+"""A cap on what a host sends or fetches, over all of its connections together.
+
+Each caller books the time that its bytes take at that rate, after the time that others have booked, and sleeps
+until its own is over. Rates count whole IP packets, as they do everywhere in tightlink.
+"""
 
 import math
 

@@ -1,4 +1,8 @@
-"""Sets of byte offsets."""
+"""Sets of byte offsets, such as the parts of a file that have arrived.
+
+A set is one sorted list of the edges of its ranges, so an offset is in it if an odd number of edges are at or
+before it.
+"""
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator
@@ -19,6 +23,7 @@ class Spans:
         self._set(start, end, outside=1)
 
     def _set(self, start: int, end: int, outside: int) -> None:
+        """Drop the edges in the range. Each end becomes one if the count of edges there has the parity `outside`."""
         if start < end:
             low, high = bisect_left(self._edges, start), bisect_right(self._edges, end)
             self._edges[low:high] = [start] * (low % 2 == outside) + [end] * (high % 2 == outside)

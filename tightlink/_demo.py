@@ -1,4 +1,8 @@
-"""The scenes of `tightlink demo`, the first two after Figure 1 of Harfoush et al. The truth is only shown."""
+"""The scenes of `tightlink demo`, the first two after Figure 1 of Harfoush et al.
+
+Each scene builds a network, measures it as a user would, and compares tightlink's choice with a greedy one. The
+network's truth is only shown beside the estimates, and never takes part in a choice.
+"""
 
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
@@ -61,7 +65,7 @@ def choose_network(wish: str) -> tuple[str, str | None]:
 
 
 def _unsteadiness() -> str | None:
-    # The lesser of two looks, since another program may have been starting during one.
+    # The lesser of two readings, since another program may have been starting during one.
     if (stalled := cores_stalled()) < UNSTEADY or (stalled := min(stalled, cores_stalled())) < UNSTEADY:
         return None
     return f"this machine loses {stalled:.0%} of its time, which is too unsteady to hold shaped links"

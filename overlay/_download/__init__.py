@@ -1,4 +1,18 @@
-"""Parallel download from ordinary HTTP mirrors. docs/download.md describes it."""
+"""Downloading from ordinary HTTP mirrors, many at once. docs/download.md is the user's guide.
+
+Mirrors differ in speed, may hold different versions of a file, and break HTTP's rules in many ways. A download must
+still be fast, and must never give the file's name to bytes that it has reason to doubt. Start reading at `job`.
+
+- The public calls are in `calls`, `many` and `survey`, and what they return is in `results`.
+- `sources`, `lists`, `metalink`, `sums`, `input_file` and `describing` say what to fetch, and `targets` where to.
+- `sampling` and `versions` settle the version, `joining` says which bytes belong together, and `checking` hashes
+  them.
+- `piloting` and `steering` choose the mirrors, `workers` and `connection_count` their connections, and `schedule`
+  the ranges.
+- `transfer` moves ranges, `whole` moves a file in one answer, and `resuming` keeps what has arrived.
+- `plan`, `batch`, `servers` and `small` fetch many files in one run.
+- `mirror` decides when to try again after a fault, and `web` is the HTTP client.
+"""
 
 from typing import TYPE_CHECKING
 

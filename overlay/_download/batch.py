@@ -1,7 +1,8 @@
-"""A run of many files.
+"""Fetching many files in one run, over connections that they all share.
 
-Each is first tried as a small file. One that turns out large, partly there or troubled goes the way of a single
-download, with its retries, ranges and resuming.
+Most files of a long list are small, and sampling their mirrors would cost more than fetching them. So each is first
+tried with one plain request (see `small`). One that turns out to be large, partly there or troubled is then fetched
+as a single download is, with retries, ranges and resuming.
 
 Invariants:
 - A fixed number of tasks take the files in turn, so memory does not grow with the list.
@@ -22,7 +23,7 @@ import trio
 from _tightlink.errors import FileError, TightlinkError
 from _tightlink.tasks import open_nursery
 from _tightlink.text import printable
-from overlay._download.calls import Options, fetch, mirrors_of, named_by_user
+from overlay._download.calls import Options, fetch, mirrors_of
 from overlay._download.mirror import Mirror
 from overlay._download.plan import Item, Plan
 from overlay._download.reporting import RATE_REPORTS, REPORT_S
@@ -40,6 +41,7 @@ from overlay._partial import explained, sync_folder
 _REQUESTS = 24
 #: So many more may be waiting for the disk, which serves them with one commit of its journal. Each holds a descriptor.
 _SYNCING = 80
+#: Every file of a long list may have a warning. Nobody reads more than this many, and memory must stay bounded.
 _MOST_WARNINGS = 100
 
 
@@ -58,9 +60,8 @@ class Batch:
         self._servers = Servers(options.k, options.known)
         self._at_once = max(_REQUESTS, session.connections)
         self._requests, self._large = trio.Semaphore(self._at_once), trio.Lock()
-        self._syncing = trio.CapacityLimiter(
-            _SYNCING
-        )  # or they would take the threads that opening files needs
+        # Syncs have threads of their own, or they would take those that opening files needs.
+        self._syncing = trio.CapacityLimiter(_SYNCING)
         self._fetched: list[str] = []
         self._skipped: list[str] = []
         self._failed: dict[str, str] = {}
@@ -128,7 +129,7 @@ class Batch:
         if item.path and await self._is_there(item, Path(item.path)):
             return
         listed = wanted._listed if entry.typed else wanted.urls
-        session = self._session.for_file(named_by_user(wanted), listed, entry.headers)
+        session = self._session.for_file(wanted._named, listed, entry.headers)
         session.verifiable = wanted.verifiable
         mirrors = mirrors_of(wanted, session)
         # Nothing compares the mirrors of a small file, so only those that plainly have the same one are asked.

@@ -1,4 +1,8 @@
-"""The library call that fetches one file."""
+"""`download`, the library call that fetches one file.
+
+This module works out what is to be fetched and where it goes, which may take a first answer from a server, since a
+URL can lead to a Metalink or suggest a name. It then hands over to a `Job`.
+"""
 
 import dataclasses
 import os
@@ -55,6 +59,9 @@ class Options:
     content_disposition: bool
     remote_time: bool
 
+    def __post_init__(self) -> None:
+        check_count("k", self.k)
+
 
 async def download(
     urls: Iterable[str] | MirrorList,
@@ -90,20 +97,20 @@ async def download(
     answers with a Metalink is followed, unless `output` is named like one. With `content_disposition` the server
     may name the file within the folder, and with `remote_time` the file gets the server's date.
 
+    In a list of sums the file is looked up by the name in its URL, and then by the output's name. Of several lines
+    with that name, the one whose folders match the URL counts, and a list of one sum and no name will also do. A
+    sum that is missing or ambiguous is an error. Given no checksum, it checks the server's `Digest` or
+    `Repr-Digest`.
+
+    A single URL's `Link` fields may add a Metalink, and also mirrors if there is a checksum (RFC 6249). Of a name
+    that a Metalink, a URL or `Content-Disposition` chose, only the last part is used, and never one that starts
+    with "." or "-", that is a symbolic link here, or that is only in the address to which a server redirects.
+
     Raises DownloadError if the mirrors cannot supply the file, and FileError if it cannot be written.
     """
-    check_count("k", k)
-    check_count("connections", connections)
     options = Options(k, overwrite, known, RateLimit(max_rate_bps), content_disposition, remote_time)
     wanted = as_list(urls)
-    session = Session(
-        named_by_user(wanted),
-        listed=wanted._listed,
-        headers=headers,
-        timeout_s=timeout_s,
-        ssl_context=ssl_context,
-        connections=connections,
-    )
+    session = Session(headers, timeout_s, ssl_context, connections).for_file(wanted._named, wanted._listed)
     given = {parse_checksum("sha256", sha256)} if sha256 is not None else set()
     if checksum is not None:
         sums = await load_checksum(checksum, session)
@@ -123,7 +130,7 @@ async def fetch(
     progress: Callable[[Progress], object] | None,
     asked: Sequence[Mirror] = (),
 ) -> Download:
-    """`given` is the user's checksum. The mirrors that were `asked` already go on from where they are."""
+    """Fetch one file. `given` is the user's checksum. Mirrors that were `asked` already go on from where they are."""
     started_s, name = trio.current_time(), chosen_name(output)
     wanted = with_checksum(wanted, given)
     session.verifiable = wanted.verifiable
@@ -131,7 +138,7 @@ async def fetch(
     try:
         if sources := _to_describe(wanted, mirrors, name or wanted.name):
             if name or not ("meta" in sources[0].url or options.content_disposition):
-                # This comes before a link that works once is spent.
+                # A link may work only once, so whatever could stop the download is checked before it is used.
                 if found := await _found(output, wanted, options, started_s):
                     return found
                 await _check_writable(_partial(output, wanted, options))
@@ -144,8 +151,8 @@ async def fetch(
             wanted = dataclasses.replace(wanted, name=await name_from_server(mirrors))
         if found := await _found(output, wanted, options, started_s):
             return found
-        steering = Pilot(mirrors, options.k, options.known)
-        job = Job(wanted, mirrors, _partial(output, wanted, options), steering, options.limit)
+        pilot = Pilot(mirrors, options.k, options.known)
+        job = Job(wanted, mirrors, _partial(output, wanted, options), pilot, options.limit)
         return await job.run(progress, started_s, target_of(output, wanted))
     finally:
         for mirror in (*first, *mirrors):
@@ -162,10 +169,6 @@ def as_list(urls: Iterable[str] | MirrorList) -> MirrorList:
     if not usable.urls:
         raise UsageError("; ".join(["there is no HTTP or HTTPS mirror", *given.notes, *usable.notes]))
     return dataclasses.replace(given, urls=usable.urls, notes=given.notes + usable.notes)
-
-
-def named_by_user(wanted: MirrorList) -> list[str]:
-    return [url for url in wanted.urls if url not in wanted._hearsay]
 
 
 def mirrors_of(wanted: MirrorList, session: Session, existing: Sequence[Mirror] = ()) -> list[Mirror]:

@@ -1,4 +1,9 @@
-"""Check the file against its hashes, and plan what to fetch again when it fails."""
+"""Checking the file against its hashes, and planning what to fetch again when it fails.
+
+A piece that fails its hash is fetched again, from another mirror if there is one. A checksum of the whole file does
+not say where the fault is, so each mirror's bytes in turn are fetched from the others, and then each is tried
+alone.
+"""
 
 import hashlib
 from collections.abc import Iterator, Sequence
@@ -11,8 +16,11 @@ from overlay._download.resuming import PartialDownload
 from overlay._download.sources import MirrorList
 from overlay._spans import Spans
 
+#: Reads of this size make system calls few, and need little memory.
 _READ_BYTES = 1 << 20
-_STEP_BYTES = 1 << 25  # hashed between two chances to cancel: some 50 ms
+#: This much is hashed between two chances to cancel, which takes some 50 ms.
+_STEP_BYTES = 1 << 25
+#: How often hashing catches up with the download. At most this much of the transfer is left to hash at the end.
 _FOLLOW_S = 0.05
 
 
@@ -84,7 +92,7 @@ class Repair:
 
 
 def piece_repairs(partial: PartialDownload, bad: Spans, mirrors: Sequence[Mirror]) -> Iterator[Repair]:
-    """From the mirrors that had no part in a bad piece, then from each mirror alone."""
+    """Fetch from the mirrors that had no part in a bad piece, then from each mirror alone."""
     involved = [m for m in mirrors if any(partial.supplied[m.url].touches(*span) for span in bad)]
     for mirror in involved:
         mirror.trouble = "sent part of a piece that failed its hash; that piece was fetched again"
@@ -95,7 +103,7 @@ def piece_repairs(partial: PartialDownload, bad: Spans, mirrors: Sequence[Mirror
 
 
 def whole_repairs(partial: PartialDownload, mirrors: Sequence[Mirror]) -> Iterator[Repair]:
-    """Without each supplier in turn, which finds one bad mirror; then from each alone, which finds a good one.
+    """Leave out each supplier in turn, which finds one bad mirror; then use each alone, which finds a good one.
 
     Each step is planned when the last has failed, from who has supplied what by then.
     """

@@ -1,4 +1,4 @@
-"""How many connections each mirror gets: more while they add rate, and fewer when they do not. No I/O.
+"""How many connections each mirror gets: more while they add rate, and fewer when they do not. There is no I/O here.
 
 A full link shows without a test: its queue lengthens the round trip, packets arrive with no pauses, and the rate
 is level. Anything else may be a limit on each connection (a throttle, a window, random loss) or a share of a link
@@ -19,22 +19,41 @@ from itertools import pairwise
 #: Over all mirrors, unless more mirrors are in use or the user allows one server more. It is what `aria2c -x8` has.
 MOST_IN_ALL = 8
 
+#: Rates are counted in bins of one round trip, but of at least three of the readings that `workers` takes.
 _LEAST_BIN_S = 0.06
+#: A test takes seven bins or more, so longer ones would leave a distant mirror waiting for many seconds.
 _LONGEST_BIN_S = 0.5
-_BINS = 3  # in a measurement
-_SETUP_BINS = 4  # for a handshake, a request and the start of slow start
-_LEVEL_BINS = 6  # a queue's owner cannot be told in fewer
+#: A rate is the mean of this many bins, which are the fewest that show two steps of a rise.
+_BINS = 3
+#: After a change this many bins are skipped, for a handshake, a request and the start of slow start.
+_SETUP_BINS = 4
+#: Fewer bins cannot tell whether a queue is our own or that of other traffic.
+_LEVEL_BINS = 6
+#: The bins that are kept, twice `_LEVEL_BINS`. A rate that is still rising after so many is judged as it is.
 _HISTORY_BINS = 12
-_RISING = 1.3  # from bin to bin. Slow start gives 1.5 to 2; congestion avoidance, a few percent
-_LEVEL = 0.03  # a full link's rate varies by about 1% from bin to bin, and a share of one by over 10%
-_QUEUE_S, _QUEUE_SHARE = 0.003, 0.1  # the kernel times the round trip in milliseconds, and paths jitter
-_PAUSE_S = 0.012  # longer than a timer tick, a Wi-Fi frame or a cable slot
+#: A rate is rising if it grows by this factor in a bin. Slow start gives 1.5 to 2, and congestion avoidance a few
+#: percent.
+_RISING = 1.3
+#: A rate is level within this share. A full link's varies by about 1% from bin to bin, and a share of one by over
+#: 10%.
+_LEVEL = 0.03
+#: A round trip shows a queue once it has grown by this time plus this share, since the kernel times it in
+#: milliseconds and paths jitter.
+_QUEUE_S, _QUEUE_SHARE = 0.003, 0.1
+#: A silence counts as a pause if it is longer than a timer tick, a Wi-Fi frame or a cable slot.
+_PAUSE_S = 0.012
+#: A mirror that pauses in more of its bins than this is taken to send in bursts. A stray pause must not count.
 _PAUSED_SHARE = 0.3
-_BUSY_SHARE = 0.5  # a reader that waits for less of the time is itself the limit
-_GAIN = 1.08  # above the noise of a measurement
-_LEAST_LEFT_BINS = 6  # or a new connection would not get up to speed
-_RETEST_S = 4.0  # after a test that failed; it doubles each time
-_UNSURE_SHED_S = 10.0  # where no link seems full, fewer connections are seldom as good
+#: A reader that waits for the network for less than this share of the time is itself the limit.
+_BUSY_SHARE = 0.5
+#: Added connections are kept if the total rises by this factor, which is above the noise of a measurement.
+_GAIN = 1.08
+#: With less of the download left than this, a new connection would not get up to speed.
+_LEAST_LEFT_BINS = 6
+#: The wait after a test that failed. It doubles each time, since every test costs handshakes.
+_RETEST_S = 4.0
+#: Where no link seems full, fewer connections are seldom as good, so they are tried only after this long.
+_UNSURE_SHED_S = 10.0
 
 
 @dataclass(frozen=True)

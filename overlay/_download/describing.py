@@ -1,4 +1,8 @@
-"""What servers say about a file: mirror lists, Metalinks and lists of sums by URL, and Link fields (RFC 6249)."""
+"""Fetching what describes a file: mirror lists, Metalinks, lists of sums, and `Link` fields (RFC 6249).
+
+Other modules parse these. This one gets them from a disk or a server, and keeps track of who named each mirror,
+because the user's headers must not go to a mirror that only a server named.
+"""
 
 import contextlib
 import os
@@ -34,7 +38,8 @@ from overlay._download.web.urls import Url
 _METALINK_TYPES = ("application/metalink4+xml", "application/metalink+xml")
 _METALINK_START = re.compile(rb"(\xef\xbb\xbf)?\s*(<\?[^>]*>\s*|<!--[^>]*>\s*)*<metalink[\s>]")
 _METALINK_NAME = re.compile(r"(\.meta4|(^|\.)metalink(\.xml)?)$", re.IGNORECASE)
-_DESCRIPTION_WAIT_S = 3.0  # for a Metalink that the download can do without
+#: The wait for a Metalink that the download can do without. It allows a distant server a handshake and an answer.
+_DESCRIPTION_WAIT_S = 3.0
 _NO_PRIORITY = 999_999  # RFC 6249, section 3.1
 
 
@@ -53,6 +58,17 @@ def read_mirrors(
     `name` is the file wanted, where the list gives folders or the Metalink has several files. `repo` fills
     `$repo`, `arch` fills `$arch` and `$basearch`, and `variables` fill the rest. `headers` and `ssl_context`
     are for fetching a URL.
+
+    These formats are read, in UTF-8, UTF-16 or UTF-32. URLs of other schemes are skipped with a note.
+
+    - One URL a line, as for dnf and apt. "#" and ";" start comments, and of apt's fields only `priority:` counts.
+    - pacman's `Server = URL` lines, each of which is a folder.
+    - Arch's mirror status in JSON. The folders that are active and complete are used, in the order of their scores.
+    - Metalink 3 and 4, which give the name, size, order, checksums, piece hashes, limits on connections and
+      Fedora's alternate versions. Signatures are not read.
+
+    With `name`, every line is a folder unless it ends in that name or has a query. Without it, only a URL that ends
+    in "/" or has no path is a folder.
     """
     options = ListOptions(name, repo, arch, variables)
     if not is_url(path):
@@ -82,7 +98,7 @@ async def load_mirrors(
     if not is_url(path):
         return _read_file(path, options)
     (url,) = from_urls([options.fill_address(os.fspath(path))]).urls
-    session = Session([url], headers=headers, timeout_s=timeout_s, ssl_context=ssl_context)
+    session = Session(headers, timeout_s, ssl_context).for_file([url])
     return await fetch_list(Mirror(url, session), options)
 
 
@@ -96,7 +112,7 @@ async def load_checksum(text: str, session: Session) -> Checksum | Sums:
     algorithm, value = split_algorithm(text)
     if is_url(value):
         (url,) = from_urls([value]).urls
-        return Sums(await _fetch_text(Mirror(url, session.for_file([url], (), {}))), shown(url), algorithm)
+        return Sums(await _fetch_text(Mirror(url, session.for_file([url]))), shown(url), algorithm)
     if not re.fullmatch("[0-9a-fA-F]*", value) and os.path.lexists(value):  # noqa: ASYNC240
         return Sums(read_bytes(value, LIMIT_BYTES), value, algorithm)
     return parse_checksum(algorithm, value)
@@ -164,9 +180,8 @@ async def describe(mirror: Mirror, name: str | None) -> MirrorList:
         with trio.move_on_after(_DESCRIPTION_WAIT_S):
             try:
                 listed = await fetch_list(source, ListOptions(default_name=name))
-                lists.insert(
-                    1, _as_hearsay(replace(listed, name=None), mirror)
-                )  # the user's URL names the file
+                # The user's URL names the file, so the Metalink's name is dropped.
+                lists.insert(1, _as_hearsay(replace(listed, name=None), mirror))
             except FileError as error:
                 lists.append(
                     MirrorList((), notes=(f"the Metalink that the server names is not used: {error}",))
@@ -186,10 +201,8 @@ def _linked(mirror: Mirror, relation: str) -> list[str]:
             if relation == "duplicate" or parameters.get("type") in _METALINK_TYPES:
                 with contextlib.suppress(MirrorFault):  # not HTTP
                     url, rank = response.url.join(target), parameters.get("pri", "")
-                    downgrade = relation != "duplicate" and (response.url.scheme, url.scheme) == (
-                        "https",
-                        "http",
-                    )
+                    leaves_https = response.url.scheme == "https" and url.scheme == "http"
+                    downgrade = leaves_https and relation != "duplicate"
                     if url != mirror.location and not downgrade:
                         known = re.fullmatch("[0-9]{1,6}", rank)
                         priorities.setdefault(str(url), int(rank) if known else _NO_PRIORITY)

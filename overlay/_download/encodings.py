@@ -1,4 +1,8 @@
-"""Content-Encoding: whether it describes the file or only its transfer, and undoing it."""
+"""Deciding whether a `Content-Encoding` describes the file or only its transfer, and undoing it.
+
+We ask for no encoding, but some servers pack the file anyway, and others label a stored .tar.gz as gzip. Unpacking
+is right for the first and spoils the second, so the file's name and media type are used to tell them apart.
+"""
 
 import re
 import zlib
@@ -9,7 +13,8 @@ from overlay._download.errors import MirrorFault, PassingFault
 from overlay._download.web.connection import Response
 from overlay._download.web.fields import suggested_name
 
-_STEP_BYTES = 1 << 20  # of output at a time, however well it was packed
+#: The most output at a time, so that a small body that unpacks to gigabytes cannot fill the memory.
+_STEP_BYTES = 1 << 20
 _GZIP = b"\x1f\x8b\x08"
 # For each encoding: the media types and the endings of files that are stored so.
 _STORED = {

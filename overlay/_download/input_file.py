@@ -19,7 +19,8 @@ from overlay._download.lists import BLANKS, unquoted
 from overlay._download.sources import MirrorList, from_urls, parse_checksum, shown, split_algorithm
 from overlay._download.web.credentials import check_headers, join_headers
 
-_LIMIT_BYTES = 256_000_000  # a million files with three mirrors each
+#: This is room for a million files with three mirrors each.
+_LIMIT_BYTES = 256_000_000
 _OPTION = re.compile(r"([a-z][a-z0-9-]*)[ \t]*=(.*)", re.IGNORECASE)
 _SECOND_URL = re.compile(r"[\s,;|][\"']?\w+://")
 _HEADER_OPTIONS = ("referer", "user-agent")

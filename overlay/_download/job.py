@@ -1,4 +1,9 @@
-"""One download from start to finish: settle the version, fetch it, check it, mend it.
+"""One download from start to finish: settle which version to fetch, fetch it, check it and mend it.
+
+Mirrors may hold different versions of a file, so they first vote with samples of their copies (see `sampling`). The
+winner is fetched in ranges from all that hold it (see `transfer`). If it fails its checksum, the suspect parts are
+fetched again (see `checking`), and then the next version is tried. The last resort is one plain request (see
+`whole`).
 
 Invariants:
 - The partial file holds bytes of one version at a time.
@@ -24,12 +29,15 @@ from overlay._download.resuming import PartialDownload, continues
 from overlay._download.sampling import Sampler
 from overlay._download.sources import MirrorList, shown
 from overlay._download.transfer import Transfer, serves
-from overlay._download.versions import group_by_version, is_contested, refuse_tie, vote_on_starts
+from overlay._download.versions import group_by_version, needs_vote_on_starts, refuse_tie, vote_on_starts
 from overlay._download.whole import WholeTransfer
 from overlay._rate_limit import RateLimit
+from overlay._spans import Spans
 
-_SAVE_S = 0.5  # the most that kill -9 loses, besides what is waiting to be written
-# A mistyped checksum must not fetch a DVD once from every mirror, so mending stops at about this much.
+#: The time between records of the progress. Each costs a sync, and a crash loses what came after the last.
+_SAVE_S = 0.5
+#: A mistyped checksum must not fetch a DVD once from every mirror, so mending stops after this many times the file's
+#: size, plus these bytes.
 _REPAIR_FILES, _REPAIR_BYTES = 3, 256_000_000
 
 
@@ -39,15 +47,15 @@ class Job:
         wanted: MirrorList,
         mirrors: list[Mirror],
         partial: PartialDownload,
-        steering: Pilot,
+        pilot: Pilot,
         limit: RateLimit,
     ) -> None:
-        self._mirrors = steering.ranked()
+        self._mirrors = pilot.ranked()
         self._partial = partial
-        self._steering = steering
+        self._pilot = pilot
         self._limit = limit
         self._sampler = Sampler(wanted, partial.target.name)
-        self._report = Report(mirrors, partial, steering, list(wanted.notes))
+        self._report = Report(mirrors, partial, pilot, list(wanted.notes))
         self._mismatch: str | None = None
         self._forget_version()
         for mirror in mirrors:
@@ -99,7 +107,7 @@ class Job:
         while True:
             # Cutting off a mirror that is late to vote costs its connection, which is wanted again at once,
             # unless only some of the mirrors are to be open.
-            all_open = not (self._steering.k or self._mirrors[0].session.connections_in_all)
+            all_open = not (self._pilot.k or self._mirrors[0].session.connections_in_all)
             async with open_nursery() as lingering:
                 version, passed = await self._vote_and_fetch(rejected, lingering if all_open else None)
                 lingering.cancel_scope.cancel()
@@ -139,7 +147,7 @@ class Job:
 
         try:
             async with open_nursery() as nursery:
-                await self._sampler.poll(self._mirrors, self._steering.width, start_early, lingering)
+                await self._sampler.poll(self._mirrors, self._pilot.width, start_early, lingering)
                 # If its mirrors have failed since and no other version is known, the last resort must fit it.
                 winner = self._winner() if self._sampler.groups(self._mirrors) else early
                 if early != winner:
@@ -158,7 +166,7 @@ class Job:
     def _winner(self) -> Sample | None:
         groups = self._sampler.groups(self._mirrors)
         if not self._wanted.verifiable:
-            if is_contested(groups[0], self._mirrors):
+            if needs_vote_on_starts(groups[0], self._mirrors):
                 return None
             refuse_tie(group_by_version(self._mirrors))
         return groups[0][0].sample
@@ -197,8 +205,18 @@ class Job:
 
     async def _fetch_and_mend(self, seams: Seams) -> bool | None:
         """Whether the file passes its checks. None if the mirrors ran out before it was whole."""
-        partial, version = self._partial, self._version
-        transfer = Transfer(partial, version, self._sampler, self._steering, self._limit, seams)
+        transfer = Transfer(self._partial, self._version, self._sampler, self._pilot, self._limit, seams)
+        if (checker := await self._fill_while_hashing(transfer)) is None:
+            return None
+        if await self._passes(checker):
+            return True
+        if self._version.complete or (self._wanted.pieces and not checker.bad_pieces):
+            return False  # fetching it again would bring the same bytes
+        return await self._mend(transfer, checker.bad_pieces)
+
+    async def _fill_while_hashing(self, transfer: Transfer) -> Checker | None:
+        """Fetch what the file lacks, and return a checker for it. None if the mirrors ran out first."""
+        partial = self._partial
         self._sampler.adopt_digest(self._holders())
         checker, began = Checker(partial, self._wanted), (partial.forgotten_bytes, self._wanted)
         async with open_nursery() as nursery:
@@ -209,14 +227,13 @@ class Job:
             return None
         self._sampler.adopt_digest(self._holders())
         if (partial.forgotten_bytes, self._wanted) != began:  # it may have hashed bytes that are gone
-            checker = Checker(partial, self._wanted)
-        if await self._passes(checker):
-            return True
-        if version.complete or (self._wanted.pieces and not checker.bad_pieces):
-            return False
+            return Checker(partial, self._wanted)
+        return checker
 
+    async def _mend(self, transfer: Transfer, bad: Spans) -> bool | None:
+        """Fetch suspect parts again until the file passes. `bad` has the pieces that failed their hashes, if any."""
+        partial, version, whole = self._partial, self._version, True
         holders = [mirror for mirror in self._mirrors if mirror.sample in (None, version)]
-        bad = checker.bad_pieces
         allowance = _REPAIR_FILES * partial.done.size + _REPAIR_BYTES
         for repair in piece_repairs(partial, bad, holders) if bad else whole_repairs(partial, holders):
             spans = bad if repair.spans is None else repair.spans
@@ -279,7 +296,7 @@ class Job:
             mirror.working += 1
             try:
                 self._report.warnings += await transfer.fetch(mirror, impatient=impatient)
-                self._steering.sole = mirror
+                self._pilot.sole = mirror
                 return True
             except TooSlow:
                 raise

@@ -1,4 +1,4 @@
-"""The one rule for when the bytes of two responses may be joined into one file. No I/O.
+"""The one rule for when the bytes of two responses may be joined into one file. This module does no I/O.
 
 A file may be replaced between two requests, two mirrors may hold different copies, and a server may send other
 bytes than it names. So two responses are joined only on evidence:

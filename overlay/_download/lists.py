@@ -1,4 +1,8 @@
-"""Mirror lists as people, dnf, apt, pacman and Arch write them, and telling them from Metalinks. No I/O."""
+"""Reading mirror lists as people, dnf, apt, pacman and Arch write them. This module does no I/O.
+
+Nothing says which format a file has, so `parse_mirrors` goes by its first character. Many lists give only the
+folders of mirrors, with variables in them, and `ListOptions` completes each line into the URL of one file.
+"""
 
 import json
 import math
@@ -11,7 +15,7 @@ from urllib.parse import quote, unquote, urlsplit
 from _tightlink.errors import FileError, UsageError
 from _tightlink.files import decode_text
 from _tightlink.text import printable
-from overlay._download.sources import MirrorList, safe_name, scheme_of, shown, skipped_note
+from overlay._download.sources import NO_PRIORITY, MirrorList, safe_name, scheme_of, shown, skipped_note
 
 #: A DVD image with a hash for every 256 KiB has a Metalink of under 1 MB.
 LIMIT_BYTES = 32_000_000
@@ -24,7 +28,6 @@ _OTHER_SCHEME = re.compile(r"(?!https?:)([a-z][a-z0-9+.-]+)(:/|:\?|:\[)", re.IGN
 _VARIABLE = re.compile(r"\$(?:\{(\w+)\}|\((\w+)\)|([A-Za-z_]\w*))")
 _USUAL_VARIABLES = ("repo", "arch", "basearch", "releasever", "contentdir", "infra", "stream")
 _BASE_ARCHES = {"i486": "i386", "i586": "i386", "i686": "i386", "armv7l": "armhfp"}  # dnf's names
-_NO_PRIORITY = 10**9
 
 
 class ListOptions:
@@ -156,7 +159,7 @@ def parse_list(data: bytes, label: str, options: ListOptions) -> MirrorList:
                 priority = re.search(r"\spriority:([0-9]{1,9})\b", line)
                 url = _file_url(url, bool(server), options)
                 lines.setdefault(url, raw.strip())
-                priorities.setdefault(url, int(priority[1]) if priority else _NO_PRIORITY)
+                priorities.setdefault(url, int(priority[1]) if priority else NO_PRIORITY)
         except UsageError as error:
             raise FileError(f"{label}: line {number} {error}") from None
     if not priorities:

@@ -1,4 +1,8 @@
-"""The library call that fetches many files. It checks the whole list before anything is fetched."""
+"""`download_many`, the library call that fetches many files.
+
+A mistake in a long list should show at once and not after an hour, so the whole list is checked as a `Plan` before
+a `Batch` fetches any of it.
+"""
 
 import os
 import ssl
@@ -16,7 +20,6 @@ from overlay._download.results import Downloads, Progress
 from overlay._download.sources import Checksum, MirrorList
 from overlay._download.web.session import DEFAULT_CONNECTIONS, DEFAULT_TIMEOUT_S, Session
 from overlay._rate_limit import RateLimit
-from probing._internal import check_count
 from selection import Topology
 
 
@@ -44,15 +47,16 @@ async def download_many(
     second call fetches only what is missing. `checksum` is "ALGORITHM=LIST", with the URL or the path of a list
     of sums. The other arguments are those of `download`.
 
+    A file that is there but fails its checksum counts as failed. `overwrite` fetches again every file that has no
+    checksum or fails it. An entry that repeats an earlier one is dropped, and two different files with one path are
+    a fault. A file of up to 16 MB is one request to one mirror, so only a checksum notices a stale copy. A server
+    that stays unreachable through one file's retries is passed over for `timeout_s`.
+
     A file that fails stops no other and raises nothing: it is in the result's `failed`. A fault in `files` raises
     UsageError, or FileError for an input file, before anything is fetched.
     """
-    check_count("k", k)
-    check_count("connections", connections)
     options = Options(k, overwrite, known, RateLimit(max_rate_bps), content_disposition, remote_time)
-    session = Session(
-        (), headers=headers, timeout_s=timeout_s, ssl_context=ssl_context, connections=connections
-    )
+    session = Session(headers, timeout_s, ssl_context, connections)
     entries = _entries(files)
     sums = None if checksum is None else await load_checksum(checksum, session)
     if isinstance(sums, Checksum):

@@ -1,4 +1,7 @@
-"""Metalink 3 and Metalink 4 (RFC 5854). No I/O."""
+"""Reading Metalink 3 and Metalink 4 (RFC 5854), the XML files that describe a download. This module does no I/O.
+
+The two versions differ mainly in how their elements nest, so one reader serves both. Signatures are not read.
+"""
 
 import re
 from xml.etree.ElementTree import Element, ParseError
@@ -11,6 +14,7 @@ from _tightlink.files import decode_text
 from _tightlink.text import printable
 from overlay._download.sources import (
     HASHES,
+    NO_PRIORITY,
     Checksum,
     MirrorList,
     Pieces,
@@ -137,7 +141,7 @@ def _rank(url: Element) -> int:
     for attribute, sign in (("priority", 1), ("preference", -1)):
         if re.fullmatch(r"[0-9]{1,9}", value := url.get(attribute, "").strip()):
             return sign * int(value)
-    return 10**9
+    return NO_PRIORITY
 
 
 def _number(text: str | None, what: str) -> int:

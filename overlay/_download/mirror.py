@@ -1,5 +1,8 @@
 """One mirror: what is known of it, its connections, and when to try it again after a fault.
 
+A fault that may pass, such as a dropped connection, a timeout or a 5xx, is retried with growing pauses. A
+`Retry-After` pauses every mirror on that host, while the others go on. Any other fault ends the mirror's part.
+
 Invariants:
 - `failure` is final for ranges. Only a mirror that `may_send_whole` gets one plain request afterwards.
 - A client is lent to one task, or idle with no answer under way, or holds the `opening`.
@@ -22,16 +25,19 @@ from overlay._download.web.session import Session
 #: About TCP's first flight, and enough for a small file to need nothing more.
 HEAD_BYTES = 16384
 
-_MAX_TRIES = 4  # in a row, with no progress between them
-_PATIENCE_TIMEOUTS = (
-    2  # how long a needed mirror may fail: 40 s by default, which outlasts a server's restart
-)
+#: A mirror that is not needed, or has never answered, fails after this many faults with no progress between them.
+_MAX_TRIES = 4
+#: A mirror that is needed may fail for this many timeouts: 40 s by default, which outlasts a server's restart.
+_PATIENCE_TIMEOUTS = 2
+#: The first pause after a fault. It doubles each time, so a lone fault costs little and a sick server is spared.
 _FIRST_RETRY_S = 0.25
+#: The pauses stop growing here, so that a server that has restarted is soon in use again.
 _LONGEST_RETRY_S = 4.0
-_PROGRESS_BYTES = 1 << 16  # this much between two faults shows that the mirror still works
-_LIMIT_S = (
-    15.0  # a refused connection may have met a passing fault, so its lesson lasts this long, and doubles
-)
+#: This much between two faults, which is more than an error page, shows that the mirror still works.
+_PROGRESS_BYTES = 1 << 16
+#: A refused connection may have met a passing fault, so the lower limit lasts only this long, and twice as long each
+#: further time.
+_LIMIT_S = 15.0
 
 
 @dataclass(frozen=True)
@@ -69,15 +75,12 @@ class Mirror(Resource):
         self.limits_requests = False
         self.failure: str | None = None
         self.trouble: str | None = None  # the last fault, even if it passed
-        self.working = 0  # tasks
+        self.working = 0  # the number of tasks that fetch from it
         #: Whether the download could finish without it, by a means that it has not tried yet.
         self.has_stand_in: Callable[[], bool] = lambda: False
         self._most_connections = min(most_connections or session.connections, session.connections)
-        self._limit = (
-            self._most_connections,
-            -math.inf,
-            _LIMIT_S,
-        )  # connections, until, the next one's length
+        #: A passing limit on its connections: how many, until when, and how long the next such limit will last.
+        self._limit = (self._most_connections, -math.inf, _LIMIT_S)
         self._idle: list[Client] = []
         self._tries = 0
         self._failing_since = 0.0
@@ -139,7 +142,7 @@ class Mirror(Resource):
 
     @contextlib.contextmanager
     def client(self, *, opening: bool = False) -> Iterator[Client]:
-        """With `opening`, the one that holds it, if there is one."""
+        """Lend a client. With `opening`, it is the one that holds the opening answer, if there is one."""
         if opening and self.opening:
             client, self.opening = self.opening, None
         else:

@@ -1,4 +1,4 @@
-"""Telling a web page about the file, such as a sign-in form or an error, from the file itself. No I/O.
+"""Telling a web page about the file, such as a sign-in form or an error, from the file itself. There is no I/O here.
 
 The label alone will not do, since many scripts send every file as text/html. Nor will a tag, since a page needs none.
 """

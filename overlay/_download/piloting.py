@@ -1,4 +1,4 @@
-"""Steering, as a download sees it, started only when there is something to steer.
+"""The `Pilot` stands between a download and `Steering`, and starts that only when there is something to steer.
 
 Loading the code that chooses mirrors takes longer than fetching a small file. So a lone mirror simply runs, and is
 handed over if it is still at work after a moment. Nothing here imports `selection` before that.
@@ -19,7 +19,9 @@ if TYPE_CHECKING:
     from overlay._download.steering import Steering
     from selection import Topology
 
-_ALONE_S = 0.1  # a rate over less time is slow start, and teaches next to nothing
+#: A lone mirror runs this long unsteered. A rate over less time is slow start, and teaches next to nothing.
+_ALONE_S = 0.1
+#: Meanwhile it is checked this often, so that its failure is noticed in a fraction of that time.
 _TICK_S = 0.02
 
 

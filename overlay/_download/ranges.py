@@ -1,4 +1,8 @@
-"""Checks on an answer to a range request: that it is the range asked for, and of the same file as the last."""
+"""Checking that an answer to a range request is the range asked for, and of the same file as the last answer.
+
+A server may send a shorter or a wider range, and then the useful part is kept. One that ignores, compresses or
+mislabels ranges raises `NoRanges`, after which it is used only as the last resort, for the whole file.
+"""
 
 import re
 
@@ -7,12 +11,16 @@ from overlay._download.mirror import Mirror
 from overlay._download.web.client import Client
 from overlay._download.web.connection import Response
 
-_MAX_EARLY_BYTES = 4 << 20  # caches round a range down to their slice, commonly 1 MiB
+#: An answer may start this much too early, since caches round a range down to their slice, commonly 1 MiB.
+_MAX_EARLY_BYTES = 4 << 20
+#: Those early bytes are thrown away through a buffer of this size, so that they need little memory.
 _SKIP_BYTES = 1 << 16
 _CONTENT_RANGE = re.compile(r"bytes[ =]\s*([0-9]{1,18})-([0-9]{1,18})/([0-9]{1,18})", re.IGNORECASE)
 _ENCODINGS = ("gzip", "x-gzip", "deflate", "br", "zstd", "compress", "x-compress", "bzip2", "x-bzip2", "xz")
-_BACK_END_TRIES = 12  # finds a given one of four back ends 97 times in 100
-_BACK_END_BYTES = 16384  # compared between back ends, from the end, where archives keep their checksums
+#: This many requests find a given one of four back ends 97 times in 100.
+_BACK_END_TRIES = 12
+#: This much is compared between back ends, from the file's end, where archives keep their checksums.
+_BACK_END_BYTES = 16384
 
 
 def encoding_of(response: Response) -> str:

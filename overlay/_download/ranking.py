@@ -1,4 +1,7 @@
-"""A mirror list written again with its mirrors in a new order, in the format that it came in. No I/O."""
+"""Writing a mirror list again in a new order, for `pick --rank`. This module does no I/O.
+
+The list keeps the format that it came in, so that it can replace the original for pacman, dnf or apt.
+"""
 
 import re
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""The progress, the warnings and the result of a download, from the state of its mirrors and its file."""
+"""The progress, the warnings and the result of a download, all read from the state of its mirrors and its file."""
 
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -17,8 +17,11 @@ from overlay._download.versions import difference
 if TYPE_CHECKING:
     from selection import Topology
 
+#: `download` promises to call `progress` five times a second, which is enough for a bar to look alive.
 REPORT_S = 0.2
-RATE_REPORTS = 6  # a rate in the progress is over this many reports, which span a second
+#: A rate in the progress is taken over this many reports, which span a second.
+RATE_REPORTS = 6
+#: An error names this many mirrors and counts the rest, so that a long list does not fill the screen.
 _PROBLEMS_SHOWN = 3
 
 
@@ -29,12 +32,12 @@ def summary_of(problems: Sequence[str]) -> str:
 
 class Report:
     def __init__(
-        self, mirrors: Sequence[Mirror], partial: PartialDownload, steering: Pilot, warnings: list[str]
+        self, mirrors: Sequence[Mirror], partial: PartialDownload, pilot: Pilot, warnings: list[str]
     ) -> None:
         #: As much as is known of the version that is being fetched.
         self.version = Sample(None, b"", None)
         self.warnings = warnings
-        self._mirrors, self._partial, self._steering = mirrors, partial, steering
+        self._mirrors, self._partial, self._pilot = mirrors, partial, pilot
 
     def _problem(self, mirror: Mirror) -> tuple[str | None, bool]:
         """What is wrong with the mirror, and whether that rules it out."""
@@ -64,25 +67,25 @@ class Report:
             past.append((trio.current_time(), [mirror.received_bytes for mirror in self._mirrors]))
             statuses = self._statuses(*past[0])
             progress(
-                Progress(self.version.size_bytes, self._partial.done.size, self._steering.in_trial, statuses)
+                Progress(self.version.size_bytes, self._partial.done.size, self._pilot.in_trial, statuses)
             )
             await trio.sleep(REPORT_S)
 
     def result(self, path: Path, started_s: float, verified: bool) -> Download:
-        supplied, steering = self._partial.supplied, self._steering
+        supplied, pilot = self._partial.supplied, self._pilot
         ranked = sorted(self._mirrors, key=lambda mirror: -supplied[mirror.url].size)
         suppliers = [mirror for mirror in ranked if supplied[mirror.url] and not mirror.failure]
-        kept = [m for m in ranked if m in steering.kept and not m.failure and (steering.k or m in suppliers)]
+        kept = [m for m in ranked if m in pilot.kept and not m.failure and (pilot.k or m in suppliers)]
         problems = {mirror.url: self._problem(mirror) for mirror in self._mirrors}
         failures = {url: problem for url, (problem, final) in problems.items() if problem and final}
         return Download(
             path=path,
             size_bytes=self._partial.done.size,
-            chosen=[mirror.url for mirror in kept or suppliers[: steering.k]],
+            chosen=[mirror.url for mirror in kept or suppliers[: pilot.k]],
             elapsed_s=trio.current_time() - started_s,
             resumed_bytes=supplied[None].size,
             verified=verified,
             mirrors=self._statuses(started_s, [0] * len(self._mirrors)),
             warnings=(*self.warnings, *self._problems()),
-            topology=cast("Topology", steering.learnt(failures)),
+            topology=cast("Topology", pilot.learnt(failures)),
         )

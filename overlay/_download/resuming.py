@@ -1,4 +1,9 @@
-"""What a download adds to a partial file: which version it holds, and which mirror supplied what."""
+"""Resuming a download: which version its partial file holds, and whether a new run may add to it.
+
+The file on the mirrors may have changed since the last run. So the record keeps the size, a hash of the samples and
+each mirror's validator, and `continues` compares them with what the mirrors say now. Within a run it is also noted
+which mirror supplied which bytes, so that those of a bad one can be dropped. docs/download.md gives the format.
+"""
 
 import contextlib
 import hashlib

@@ -1,4 +1,9 @@
-"""Sample each mirror's copy, for as long as it takes to know which version most of them hold."""
+"""Sampling each mirror's copy, for as long as it takes to know which version most of them hold.
+
+A sample is the file's size, its first 16 KiB, and 4 KiB at one third, two thirds and the end. Waiting for every
+mirror would let the slowest hold up the download, so the vote closes a short while after the first answer. That
+while is longer the more doubt there is.
+"""
 
 import hashlib
 from collections.abc import Callable, Sequence
@@ -17,19 +22,27 @@ from overlay._download.sources import MirrorList
 from overlay._download.versions import group_by_version, is_vouched_for, weight
 from overlay._download.web.connection import Response
 
-OTHER_BYTES = 4096
-_OTHER_PLACES = (1 / 3, 2 / 3, 1.0)  # archives keep their checksums and their index at the end
+#: The size of each later sample. All three fit in TCP's first flight, and so cost one round trip.
+_OTHER_BYTES = 4096
+#: Where those samples end, as shares of the size. Archives keep their checksums and their index at the end.
+_OTHER_PLACES = (1 / 3, 2 / 3, 1.0)
 
+#: While no mirror answers, more are asked, up to this many at once. It bounds the sockets that a dead list takes.
 _MAX_ASKED = 64
-_WIDEN_S = 0.25  # RFC 8305's delay before trying one more address
-_GRACE_S = 0.25  # how long the rest have to object, once an answer is confirmed
-_LONE_GRACE_S = 1.0  # and when nothing confirms it
-_DOUBT_GRACE_S = 5.0  # and when the mirrors disagree, or the only answer might be an error page
+#: More are asked at this interval, which is RFC 8305's delay before trying one more address.
+_WIDEN_S = 0.25
+#: Once an answer is confirmed, the other mirrors have this long to object. A small download waits for it.
+_GRACE_S = 0.25
+#: They have longer when nothing confirms it: enough for a distant mirror's handshakes and samples.
+_LONE_GRACE_S = 1.0
+#: They have longest in a tie, or when the only answer might be an error page, since a late vote then decides.
+_DOUBT_GRACE_S = 5.0
+#: These times are checked this often, which is a fifth of the shortest.
 _TICK_S = 0.05
 
 
 class Sampler:
-    """`name` is the output's."""
+    """Takes the samples for one file. `name` is what the output is called."""
 
     def __init__(self, wanted: MirrorList, name: str) -> None:
         self.wanted = wanted
@@ -72,7 +85,7 @@ class Sampler:
         others = [] if self.start_only or size <= HEAD_BYTES else ends
         spans = [
             (len(start.head), min(size, HEAD_BYTES)),
-            *((max(HEAD_BYTES, e - OTHER_BYTES), e) for e in others),
+            *((max(HEAD_BYTES, e - _OTHER_BYTES), e) for e in others),
         ]
         if others and mirror.most_connections == 1:
             mirror.drop_opening()

@@ -1,4 +1,7 @@
-"""Which bytes each connection asks for next, so that none idles and all finish together. No I/O.
+"""Which bytes each connection asks for next, so that none idles and all finish together. There is no I/O here.
+
+Each request is a lease on a range. Requests last about two seconds and shrink towards the end, and the next is sent
+before the last has ended. When no byte is free, an idle connection takes over the tail of the slowest.
 
 Invariants:
 - Each missing byte is accepted once, from whichever connection delivers it first.
@@ -13,18 +16,30 @@ from dataclasses import dataclass, field
 
 from overlay._spans import Spans
 
-_FIRST_BYTES = 1 << 19  # before the connection's rate is known: five round trips of slow start
+#: The size of a request before the connection's rate is known. It is five round trips of slow start.
+_FIRST_BYTES = 1 << 19
+#: The smallest request. Below this a request's own cost outweighs what a finer division of the end could save.
 _LEAST_BYTES = 1 << 15
+#: Less than this, about three packets, is not worth a request or worth leaving to another connection.
 _SLIVER_BYTES = 1 << 12
-_PIPELINED_S = 2.0  # the longest request, where the next can be sent before it ends
-_LONGEST_ROUND_TRIPS = 100  # and elsewhere, since each then idles for a round trip
-_GROWTH = 8  # a rate seen over a short request may be a shaper's burst
-_SHARE = 0.6  # of a connection's fair part of what is left, so that later requests can mend a wrong rate
-_MEMORY_S = 0.25  # a little over TCP's shortest retransmission timeout
-_GRACE_S = 0.15  # a full queue of 100 ms delays the first byte of a healthy answer
-_AHEAD_ROUND_TRIPS = 4  # a request must leave this early: queues lengthen the trip, and slow start doubles
+#: The longest request where the next can be sent before it ends. A longer one would adapt late to a new rate.
+_PIPELINED_S = 2.0
+#: Elsewhere each request idles for a round trip, so it may last this many, which wastes 1%.
+_LONGEST_ROUND_TRIPS = 100
+#: A request is at most this many times what its connection has fetched, since an early rate may be a shaper's burst.
+_GROWTH = 8
+#: A request takes this much of its connection's fair part of what is left, so that later ones can mend a wrong rate.
+_SHARE = 0.6
+#: Rates are averaged over this time, which is a little over TCP's shortest retransmission timeout.
+_MEMORY_S = 0.25
+#: An answer is not late before this, since a full queue of 100 ms delays even a healthy one.
+_GRACE_S = 0.15
+#: The next request must leave this early, because queues lengthen the trip and slow start doubles the rate.
+_AHEAD_ROUND_TRIPS = 4
+#: The most requests that wait behind the present one. All of them are lost if the connection has to close.
 _MAX_AHEAD = 3
-_SETUP_ROUND_TRIPS = 3  # what a new connection costs
+#: A new connection costs a round trip each for TCP, TLS and the request.
+_SETUP_ROUND_TRIPS = 3
 
 
 @dataclass(eq=False)

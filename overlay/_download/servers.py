@@ -1,9 +1,8 @@
 """The servers of a run of many files: which to ask for the next file, and what has been learnt of each.
 
 The pool's connections last, and together they keep each path full, so one `Selector` sees each server as one long
-transfer and says which to be using. Among those the least busy gets the next file, until all are full.
-Asking the selector about every
-request would make it fit a hundred rounds a second, which takes more time than it saves.
+transfer and says which to be using. Among those the least busy gets the next file, until all are full. Asking the
+selector about every request would make it fit a hundred rounds a second, which takes more time than it saves.
 """
 
 import contextlib
@@ -23,10 +22,9 @@ from selection import Selector, Topology
 _MOST_WATCHED = 64
 #: Requests that keep one server's path full. More would only queue, so with no `k` they go to servers not chosen.
 _FULL_REQUESTS = 4
-_FIRST_REST_S, _LONGEST_REST_S = (
-    0.25,
-    30.0,
-)  # a mirror that lacks one file loses little, and a dead one costs little
+#: After a fault a server rests, for twice as long each time. So one that lacks a single file loses little, and a
+#: dead one costs little.
+_FIRST_REST_S, _LONGEST_REST_S = (0.25, 30.0)
 
 
 @dataclass
@@ -85,7 +83,7 @@ class Servers:
     def request(self, mirrors: Sequence[Mirror]) -> Iterator[Mirror]:
         """The one of `mirrors` to ask now. A fault that leaves the block sends its server to the back of the line."""
         mirror = self._best(mirrors)
-        server = self._listen(mirror)
+        server = self._count_bytes(mirror)
         server.requests += 1
         try:
             yield mirror
@@ -110,7 +108,7 @@ class Servers:
 
         return min(mirrors, key=rank)
 
-    def _listen(self, mirror: Mirror) -> _Server:
+    def _count_bytes(self, mirror: Mirror) -> _Server:
         server = self._servers[name := _name(mirror)]
 
         def count(size: int) -> None:
@@ -126,7 +124,7 @@ class Servers:
         """A file is fetched from all of `mirrors` at once, or with retries."""
         untried = [mirror for mirror in mirrors if not mirror.failure]
         for mirror in untried:
-            self._listen(mirror)
+            self._count_bytes(mirror)
         try:
             yield
         finally:

@@ -1,4 +1,7 @@
-"""One file of many, in one plain request to one mirror. That joins nothing, so it needs no samples and no vote."""
+"""Fetching one file of many with one plain request to one mirror.
+
+One answer is joined to no other, so it needs no samples and no vote. A file that needs more is left to the caller.
+"""
 
 import contextlib
 import enum

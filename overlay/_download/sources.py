@@ -1,4 +1,8 @@
-"""Where a file can be had, and what is known of it. No I/O."""
+"""Where a file can be had, and what is known of it. This module does no I/O.
+
+Typed URLs, mirror lists and Metalinks all end up as a `MirrorList`. Their text may come from a stranger or hold a
+password, so the functions that make it safe to print, or to use as a file's name, are here too.
+"""
 
 import hashlib
 import os
@@ -9,12 +13,14 @@ from urllib.parse import unquote, urlsplit
 
 from _tightlink.errors import UsageError
 from _tightlink.text import printable
+from overlay._partial import NAME_BYTES
 
 HASHES = ("sha512", "sha384", "sha256", "sha224", "sha1", "md5")  # strongest first
 _OTHER_HASHES = ("sha3_256", "sha3_512", "blake2b", "blake2s")
 
 _SKIPPED_SCHEMES = ("ftp", "ftps", "sftp", "rsync")
-_NAME_BYTES = 255  # NAME_MAX
+#: The place of a mirror that its list gives no priority. It comes last, since a priority has at most nine digits.
+NO_PRIORITY = 10**9
 _OUR_NAMES = re.compile(r"\.tightlink-(part|state)$")  # they would pass for another download's partial file
 _WINDOWS_NAMES = re.compile(r":|^(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)  # streams and devices
 
@@ -57,6 +63,11 @@ class MirrorList:
     #: How the list wrote each URL, or the whole Metalink, so that it can be written again in another order.
     _lines: Mapping[str, str] = field(default_factory=dict, kw_only=True, repr=False, compare=False)
     _metalink: bytes | None = field(default=None, kw_only=True, repr=False, compare=False)
+
+    @property
+    def _named(self) -> list[str]:
+        """The URLs that the user gave, by typing them or in a list of their own."""
+        return [url for url in self.urls if url not in self._hearsay]
 
     @property
     def _only_size_bytes(self) -> int | None:
@@ -173,7 +184,7 @@ def safe_name(name: str) -> str | None:
 def fits_disk(path: str) -> bool:
     """Whether this system can name a file so, which depends on its locale."""
     try:
-        return "\0" not in path and max(map(len, os.fsencode(path).split(os.sep.encode()))) <= _NAME_BYTES
+        return "\0" not in path and max(map(len, os.fsencode(path).split(os.sep.encode()))) <= NAME_BYTES
     except UnicodeError:
         return False
 

@@ -1,7 +1,14 @@
-"""Which mirrors are open when. The core decides; this reports their bytes to it, and opens what it asks for.
+"""Which mirrors are open at each moment of a download.
 
-The trial is part of the download, so it may have more than k mirrors open. Afterwards k are, and the core goes on
-replacing one that slows or dies.
+The selector of `selection` decides. This module tells it how many bytes have come from each mirror, and opens the
+mirrors that it asks for.
+
+With `k` and more than k mirrors, the download starts with a trial, whose bytes are part of the file. Each mirror
+stays open until its rate stops rising and then gives way to an untried one, and any set that could beat the best k
+runs until that is settled. A download that ends during the trial may thus have used more than k mirrors. Afterwards
+k are open, and the selector goes on replacing one that slows or dies. An untried mirror is then opened only while
+enough of the file is left to pay for trying it. A known topology replaces the trial for the mirrors that it covers,
+even if it names other files on them, or peers on the same hosts.
 """
 
 import dataclasses
@@ -19,20 +26,28 @@ from probing._internal import SELF, Flow, renamed
 from selection import Topology, pick_servers
 from selection._internal import DrivenSelector
 
-# The limits that docs/download.md promises.
+#: The mirrors in use when there is no `k`. More would seldom add rate, and each costs a server a connection.
 DEFAULT_K = 16
+#: The mirrors open at once in a trial. More would get through a list sooner, but each would have less of the line on
+#: which to show its rate.
 TRIAL_WIDTH = 12
-LOOKING = 24
+#: This many at a time get through a long list in seconds, without a burst of hundreds of handshakes.
+PINGS_AT_ONCE = 24
+#: The longest trial. A longer one would try more mirrors, but the user asked for only k to be open.
 TRIAL_S = 10.0
-_TRIAL_SHARE = 2 / 3  # of the bytes to fetch
+#: A trial also ends once this share of the missing bytes is in, or the choice would come too late to be of use.
+_TRIAL_SHARE = 2 / 3
 
-TICK_S = 0.025  # ten readings in each of the core's slices
-#: For the mirrors to get their connections, before any is judged.
+#: The time between readings, which gives the selector ten in each of its slices of time.
+TICK_S = 0.025
+#: Mirrors have this long to get their extra connections before any is judged.
 _CONNECTIONS_S = 2.0
-#: A mirror that has not answered a look in this time is too far or too busy to be among the best.
-_LOOK_S = 2.0
+#: A mirror that has not sent one byte in this time is too far or too busy to be among the best.
+_PING_S = 2.0
 #: A reader that waits for its socket less than this share of the time is itself the limit.
 _WAITING = 0.3
+#: A mirror keeps its place through a pause this short, which covers the first two retries after a fault.
+_SHORT_PAUSE_S = 0.6
 
 
 class Steering:
@@ -65,7 +80,7 @@ class Steering:
         try:
             async with open_nursery() as nursery:
                 if len(self._mirrors) > 2 * self.width:
-                    nursery.start_soon(self._look_if_long, workers)
+                    nursery.start_soon(self._ping_if_long, workers)
                 await self._steer(workers)
                 nursery.cancel_scope.cancel()
         finally:
@@ -97,10 +112,10 @@ class Steering:
             workers.use(self.kept)
             await trio.sleep(TICK_S)
 
-    async def _look_if_long(self, workers: Workers) -> None:
+    async def _ping_if_long(self, workers: Workers) -> None:
         """A download that is over within a second has no use for the rest of a long list."""
         await trio.sleep(1)
-        await look([mirror for mirror in workers.usable() if not mirror.asked])
+        await ping([mirror for mirror in workers.usable() if not mirror.asked])
 
 
 class MirrorMeter:
@@ -132,14 +147,14 @@ class MirrorMeter:
                 self._waited[mirror] = now_s, mirror.waited_s
 
 
-async def look(mirrors: Sequence[Mirror]) -> None:
+async def ping(mirrors: Sequence[Mirror]) -> None:
     """Ask each mirror for one byte, which shows whether it has the file and how far away it is."""
-    places = trio.CapacityLimiter(LOOKING)
+    places = trio.CapacityLimiter(PINGS_AT_ONCE)
 
     async def ask(mirror: Mirror) -> None:
         async with places:
             try:
-                with trio.move_on_after(_LOOK_S), mirror.client() as client:
+                with trio.move_on_after(_PING_S), mirror.client() as client:
                     if not mirror.asked:
                         await mirror.get(client, (0, 1))
                     client.close()
@@ -150,8 +165,8 @@ async def look(mirrors: Sequence[Mirror]) -> None:
 
 
 def ready_urls(mirrors: Sequence[Mirror]) -> list[str]:
-    """Not those told to wait, though a quick retry keeps a mirror its place."""
-    soon = trio.current_time() + 0.6
+    """The mirrors that may be asked now, or very soon."""
+    soon = trio.current_time() + _SHORT_PAUSE_S
     return [mirror.url for mirror in mirrors if mirror.ready_at <= soon]
 
 

@@ -1,4 +1,4 @@
-"""Lists of checksums, such as SHA256SUMS, as coreutils, the BSDs and OpenSSL write them. No I/O.
+"""Lists of checksums, such as SHA256SUMS, as coreutils, the BSDs and OpenSSL write them. There is no I/O here.
 
 Lines of other kinds are passed over, since such lists often carry comments and a signature, which is not checked.
 A file whose sum is missing, malformed or in doubt is an error, and is never fetched unchecked.

@@ -1,4 +1,8 @@
-"""A trial download that keeps nothing, to learn the mirrors' rates."""
+"""`survey_mirrors`: a trial download that keeps nothing, to learn the mirrors' rates.
+
+An ordinary web server cannot be probed, so the only way to measure it is to fetch from it. This runs the same
+selector as a download does, but stops as soon as the choice is settled or the budget is spent.
+"""
 
 import dataclasses
 import math
@@ -8,24 +12,26 @@ from collections.abc import Iterable, Mapping, Sequence
 import trio
 
 from _tightlink.tasks import open_nursery
-from overlay._download.calls import as_list, mirrors_of, named_by_user
+from overlay._download.calls import as_list, mirrors_of
 from overlay._download.errors import MirrorFault
 from overlay._download.mirror import Mirror
 from overlay._download.sampling import Sampler
 from overlay._download.sources import MirrorList
-from overlay._download.steering import TICK_S, TRIAL_S, TRIAL_WIDTH, MirrorMeter, look, ready_urls
+from overlay._download.steering import TICK_S, TRIAL_S, TRIAL_WIDTH, MirrorMeter, ping, ready_urls
 from overlay._download.web.session import DEFAULT_TIMEOUT_S, Session
 from overlay._download.workers import Workers
 from probing._internal import SELF, check_count, check_number
 from selection import Path, Topology
 
+#: What is read is thrown away, so the buffer need only be large enough to make system calls few.
 _READ_BYTES = 1 << 18
 #: A file that goes by in fewer round trips is held down by the gaps between requests.
 _ROUND_TRIPS = 10
+#: The default budget. It lasts the whole time at up to 440 Mb/s, and bounds what a faster line takes from mirrors.
 _USUAL_BYTES = 500_000_000
-#: Of the time and the bytes. The rest is for telling the best apart.
+#: New mirrors are tried during this share of the time and the bytes. The rest is for telling the best apart.
 _ADMITTING = 0.65
-#: Fewer than `get` has, since here the rates matter and the total does not.
+#: The mirrors open at once. They are fewer than in a download, since here each rate matters and the total does not.
 _WIDTH = TRIAL_WIDTH - 2
 
 
@@ -44,23 +50,18 @@ async def survey_mirrors(
     Flows are (URL, "self"), ready for `selection.pick_servers`. It ends when the best `k` are settled, or with no
     `k` the fewest that give the best total. Every mirror is asked for one byte, and the nearest are tried first.
     Those that the `max_` limits leave untried are in `unmeasured`, and those that fail are in `failures`.
+    By default it takes up to 9 s and 500 MB, with ten mirrors open at once, or `k` if that is more.
     """
     check_count("k", k)
     time_s = 0.9 * TRIAL_S if max_time_s is None else check_number("max_time_s", min(max_time_s, 1e18))
     size_bytes = _USUAL_BYTES if max_bytes is None else check_number("max_bytes", min(max_bytes, 1e18))
     wanted = as_list(urls)
-    session = Session(
-        named_by_user(wanted),
-        listed=wanted._listed,
-        headers=headers,
-        timeout_s=timeout_s,
-        ssl_context=ssl_context,
-    )
+    session = Session(headers, timeout_s, ssl_context).for_file(wanted._named, wanted._listed)
     mirrors, began_s = mirrors_of(wanted, session), trio.current_time()
     meter = MirrorMeter(mirrors, None, k, max(_WIDTH, k or 0))
     try:
         with trio.move_on_after(math.inf if max_time_s is None else time_s / 3):
-            await look(mirrors if len(mirrors) > _WIDTH else [])
+            await ping(mirrors if len(mirrors) > _WIDTH else [])
         # The usual time is for the trial alone, however long the list is.
         left_s = time_s - min(trio.current_time() - began_s, 1.0 if max_time_s is None else math.inf)
         settled = await _try(mirrors, Sampler(wanted, ""), meter, left_s, size_bytes)

@@ -20,7 +20,8 @@ from overlay._download.sources import Checksum, MirrorList, name_in_url, safe_na
 from overlay._download.web.fields import suggested_name
 from overlay._partial import explained, open_regular
 
-_HASH_BYTES = 1 << 24  # between two chances to cancel: some 30 ms
+#: This much is hashed between two chances to cancel, which takes some 30 ms.
+_HASH_BYTES = 1 << 24
 
 
 def chosen_name(output: StrPath | None) -> str | None:

@@ -1,5 +1,8 @@
 """Moving ranges from mirrors into the partial file.
 
+Each connection has a task that takes a lease from the `Schedule`, requests that range, and reads the answer into a
+`Writer`. The `Pilot` decides which mirrors have such tasks, and `Workers` how many.
+
 Invariants:
 - Bytes that the schedule has accepted are written, or given back to it, before their task ends.
 - With no checksum, each request starts a little early, and nothing is accepted that breaks the rule in `joining`.
@@ -24,12 +27,18 @@ from overlay._download.workers import Workers
 from overlay._rate_limit import RateLimit
 from overlay._spans import Spans
 
-_BATCH_BYTES = 1 << 20  # a write may go through a thread, which costs about as much as 100 KB of reading
+#: Writes are this large, since one may go through a thread, which costs about as much as 100 KB of reading.
+_BATCH_BYTES = 1 << 20
+#: A slow connection writes at least this often, so that its bytes show in the progress and in the next record.
 _BATCH_S = 0.25
-_CLAIM_S = 0.02  # between two looks for work
-_LIMITED_READ_S = 0.02  # under a rate limit, one read takes this much of it
+#: An idle connection asks for work this often, which is soon next to a round trip and still cheap.
+_CLAIM_S = 0.02
+#: Under a rate limit one read takes this much of the allowance, so that connections share it evenly.
+_LIMITED_READ_S = 0.02
+#: However low the limit is, a read takes most of a packet, or reading would cost more than it moves.
 _LEAST_READ_BYTES = 1024
-_BODY_END_S = 0.5  # reading a chunked body's end keeps the connection, but a server may never send it
+#: The wait for the end of a chunked body. Reading it keeps the connection, but a server may never send it.
+_BODY_END_S = 0.5
 
 
 def read_size(limit: RateLimit) -> int:
@@ -43,9 +52,8 @@ class Writer:
         self._partial, self._url = partial, url
         self._buffer = memoryview(mmap.mmap(-1, _BATCH_BYTES))  # a slow connection touches few of its pages
         self._used = 0
-        self._runs: list[
-            tuple[int, int, int]
-        ] = []  # the start and end in the file, and the place in the buffer
+        #: What is to be written: the start and end in the file, and the place in the buffer.
+        self._runs: list[tuple[int, int, int]] = []
         self._since_s = trio.current_time()
 
     @property
@@ -87,13 +95,13 @@ class Transfer:
         partial: PartialDownload,
         version: Sample,
         sampler: Sampler,
-        steering: Pilot,
+        pilot: Pilot,
         limit: RateLimit,
         seams: Seams,
     ) -> None:
         assert version.size_bytes is not None
         self._partial, self._version, self._size = partial, version, version.size_bytes
-        self._sampler, self._steering, self._limit = sampler, steering, limit
+        self._sampler, self._pilot, self._limit = sampler, pilot, limit
         self._seams = seams
         self._overlap_bytes = 0
         self._disputed: set[str] = set()
@@ -130,7 +138,7 @@ class Transfer:
             workers = Workers(
                 nursery, mirrors, lambda m: serves(m, self._version), work, lambda: missing.size
             )
-            await self._steering.run(workers)
+            await self._pilot.run(workers)
             nursery.cancel_scope.cancel()
 
     def _join(self, reader: Reader, data: memoryview) -> None:
@@ -182,8 +190,7 @@ class Transfer:
                         client.rest()
                         await trio.sleep(_CLAIM_S)
         finally:
-            while pipeline.leases:
-                schedule.release(pipeline, trio.current_time())
+            self._release_all(pipeline)
             await writer.flush()
         if not schedule.missing:
             self._scope.cancel()
@@ -213,9 +220,7 @@ class Transfer:
                 if not schedule.is_worth_reading(pipeline, now):
                     break
                 if pipeline.sends_ahead and now >= claim_at and schedule.wants_more(pipeline, now):
-                    if not schedule.claim(pipeline, now):
-                        claim_at = now + _CLAIM_S
-                    await client.send_ahead([self._span(each) for each in pipeline.leases][1:])
+                    claim_at = await self._ask_ahead(client, pipeline, now)
                 offset = lease.position
                 size = await part.read_into(writer.space[: min(most_bytes, end - offset)])
                 self._join(reader, writer.space[:size])
@@ -237,10 +242,19 @@ class Transfer:
             else:
                 mirror.gain(accepted.size)
         schedule.release(pipeline, trio.current_time())
-        if not part.response.finished:
+        if not part.response.finished:  # the answers to later requests are stuck behind the rest of this one
             client.close()
-            while pipeline.leases:
-                schedule.release(pipeline, trio.current_time())
+            self._release_all(pipeline)
+
+    async def _ask_ahead(self, client: Client, pipeline: Pipeline, now_s: float) -> float:
+        """Claim the next range and request it while this one is arriving. Returns when to try for another."""
+        lease = self._schedule.claim(pipeline, now_s)
+        await client.send_ahead([self._span(each) for each in pipeline.leases][1:])
+        return now_s if lease else now_s + _CLAIM_S
+
+    def _release_all(self, pipeline: Pipeline) -> None:
+        while pipeline.leases:
+            self._schedule.release(pipeline, trio.current_time())
 
     async def _give_back(self, spans: Spans, writer: Writer, reader: Reader) -> None:
         with trio.CancelScope(shield=True):

@@ -1,4 +1,9 @@
-"""Which version of the file is the one to fetch, when mirrors disagree. No I/O."""
+"""Which version of the file to fetch when mirrors disagree. This module does no I/O.
+
+Mirrors with equal samples form a group, and the largest group wins. With no checksum a tie is an error, since a
+guess could save the wrong file without a word. A URL that may be of another file altogether is "in doubt", and
+counts only in a group with one that is not.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -57,16 +62,16 @@ def refuse_tie(groups: list[list[Mirror]]) -> None:
         )
 
 
-def is_contested(leaders: list[Mirror], mirrors: Sequence[Mirror]) -> bool:
+def needs_vote_on_starts(leaders: list[Mirror], mirrors: Sequence[Mirror]) -> bool:
     """Whether `vote_on_starts` has to decide.
 
     Of mirrors that ignore Range, only one with a short answer gives a full sample, and that may be an error.
     """
     version = leaders[0].sample
     assert version
-    rivals = [mirror.sample for mirror in mirrors if mirror.sample and not (mirror.ranges or mirror.failure)]
+    starts = [mirror.sample for mirror in mirrors if mirror.sample and not (mirror.ranges or mirror.failure)]
     return not any(mirror.ranges for mirror in leaders) and any(
-        rival.others is None and difference(rival, version) for rival in rivals
+        start.others is None and difference(start, version) for start in starts
     )
 
 

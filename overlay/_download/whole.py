@@ -1,4 +1,10 @@
-"""The last resort: the whole file in one answer from one mirror. It cannot be resumed."""
+"""Fetching the whole file in one answer from one mirror, which cannot be resumed.
+
+This is the last resort when no mirror's ranges are of use, and the usual way for a small file of many. If the
+answer has a `Content-Encoding`, a checksum or a size decides which form is the file. With neither it is unpacked,
+with a warning, unless the server calls it an archive. An answer of no stated length may have been cut short unseen,
+so that gives a warning too, unless the size or a checksum is known.
+"""
 
 import contextlib
 import hashlib
@@ -24,8 +30,10 @@ from overlay._download.web.connection import Response
 from overlay._partial import explained
 from overlay._rate_limit import RateLimit
 
+#: An encoded answer is read back in blocks of this size, which make visits to a thread few and need little memory.
 _BLOCK_BYTES = 1 << 20
-_DRIP_BYTES_PER_S = 4000  # less than a telephone modem carries
+#: A mirror that sends less than this, which a telephone modem would beat, makes way for the next.
+_DRIP_BYTES_PER_S = 4000
 
 
 class WholeTransfer:

@@ -1,4 +1,7 @@
-"""The mirrors that are working just now, with one task for each of their connections.
+"""Running the mirrors that are in use, with one task for each of their connections.
+
+Steering says which mirrors to use, and `ConnectionCount` how many connections each should have. This module starts
+and cancels tasks to match, and passes the kernel's readings of their connections back.
 
 Invariants:
 - A mirror in use has at least one task while it is fit, and one that is not in use has none.
@@ -15,8 +18,10 @@ from overlay._download.connection_count import MOST_IN_ALL, ConnectionCount, Rea
 from overlay._download.errors import Changed, MirrorFault, PassingFault
 from overlay._download.mirror import Mirror
 
-_WORKED_S = 1.0  # and ten round trips: a connection that lasted so long was accepted
-_POLL_S = 0.02  # several in each bin of `ConnectionCount`
+#: A connection that lasted this long, plus ten round trips, was accepted, so its fault is not a refusal.
+_WORKED_S = 1.0
+#: The time between readings, which gives several in each bin of `ConnectionCount`.
+_POLL_S = 0.02
 
 
 def arrived_bytes(mirror: Mirror) -> int:

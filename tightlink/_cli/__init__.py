@@ -1,6 +1,8 @@
 """The `tightlink` command.
 
-Each command is a module with `HELP`, `EXAMPLE`, `configure(parser)` and `async def run(args) -> int`.
+Each command is a module with `HELP`, `EXAMPLE`, `configure(parser)` and `async def run(args) -> int`. It may also
+have `DETAILS`, which are paragraphs for its own `--help`.
+
 Those modules import trio, numpy, rich and the rest inside `run`, which keeps `--help` quick.
 """
 
@@ -69,7 +71,7 @@ def build_parsers() -> tuple[argparse.ArgumentParser, dict[str, _Parser]]:
         command = commands.add_parser(
             name,
             help=module.HELP,
-            description=module.HELP,
+            description=f"{module.HELP}\n{getattr(module, 'DETAILS', '')}".rstrip(),
             epilog=f"example:\n{examples}",
             formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,

@@ -1,4 +1,4 @@
-"""`tightlink completion`."""
+"""`tightlink completion` writes a shell's completion script from the commands' own parsers."""
 
 import argparse
 

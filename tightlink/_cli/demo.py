@@ -1,3 +1,5 @@
+"""`tightlink demo` runs the scenes of `tightlink._demo` and prints them."""
+
 import argparse
 from typing import TYPE_CHECKING
 
@@ -11,6 +13,12 @@ if TYPE_CHECKING:
     from tightlink._demo import Outcome
 
 HELP = "do the whole job on a built-in network, and show the truth beside each estimate"
+DETAILS = """
+The scenes are a shared link, a tree, and distant servers with loss and a
+policer. By default they run on the kernel where that is allowed, and move to
+the simulator if the machine stalls. The third needs a C compiler to run on
+the kernel. --plot uses the simulator unless --network kernel is given.
+"""
 EXAMPLE = """
 tightlink demo
 tightlink demo --plot map.html

@@ -1,4 +1,4 @@
-"""`tightlink get`."""
+"""`tightlink get` turns its options into a call of `download` or `download_many`. `pick` shares those for lists."""
 
 import argparse
 import os
@@ -19,14 +19,34 @@ if TYPE_CHECKING:
     from selection import Topology
 
 HELP = "download a file from its HTTP mirrors at once, or many files"
+DETAILS = """
+URLs, --metalink and --mirrors add up. With --name, each line of a list is a
+folder unless it ends in that name or has a query. Without it, a URL that ends
+in / is a folder, and the output's name is looked for there. It is an error if
+--name, --repo, --arch or --var has no effect.
+
+An input file (-i) may be packed with gzip. Each file has a line of mirrors,
+separated by tabs, and may have indented options under it: out=, dir=,
+checksum=, and for its own servers header=, referer= and user-agent=. aria2's
+tuning options, such as split=, are ignored with a note. The whole list is
+checked before anything is fetched.
+
+With -o -, the file is fetched into $TMPDIR and checked first, so a pipe gets
+all of it or nothing. If -o names a symbolic link, --overwrite replaces the
+file behind it. --probe surveys the first 12 hosts on the default port, which
+pays only for large files.
+"""
 EXAMPLE = (
     "tightlink get -k 2 https://a.example/x.iso https://b.example/x.iso https://c.example/x.iso -o x.iso"
 )
 
-_TIMEOUT_S = 20.0  # the library's default
+#: The library's `DEFAULT_TIMEOUT_S`, repeated so that `--help` need not load the library.
+_TIMEOUT_S = 20.0
 _FOR_ONE_FILE = ("output", "sha256", "metalink", "mirrors", "name", "repo", "arch", "var", "probe")
-_COPY_BYTES = 1 << 16  # what a pipe holds
-_PROBED_HOSTS = 12  # as many as a trial opens
+#: What a pipe holds on Linux.
+_COPY_BYTES = 1 << 16
+#: As many as a trial opens (`TRIAL_WIDTH`).
+_PROBED_HOSTS = 12
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -45,9 +65,20 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--checksum",
         metavar="ALGORITHM=HEX",
-        help="the same with any hash; HEX may be the URL of a list of sums",
+        help="the same with any hash; HEX may be the URL or path of a list of sums",
     )
     add_list_options(parser)
+    _add_transfer_options(parser)
+    add("--load", metavar="FILE", help="start from a saved topology, in place of a trial")
+    add("--save", metavar="FILE", type=options.file_name, help="save what it learnt, as a topology")
+    add("--probe", action="store_true", help="first probe the mirrors that also run a peer")
+    add("-q", "--quiet", action="store_true", help="show no progress")
+    options.add_key_file(parser)
+    options.add_json(parser)
+
+
+def _add_transfer_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
     add(
         "--connections",
         metavar="N",
@@ -55,7 +86,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         default=8,
         help="the most to one server (default: 8)",
     )
-    add("--max-rate", metavar="RATE", type=options.rate, help="in bits a second, such as 50M")
+    add(
+        "--max-rate",
+        metavar="RATE",
+        type=options.rate,
+        help="the most over all mirrors, in bits a second, such as 50M",
+    )
     add("--overwrite", action="store_true", help="replace the output if it exists")
     add("--content-disposition", action="store_true", help="let the server name the file")
     add("--remote-time", action="store_true", help="give the file the server's date")
@@ -64,14 +100,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="SECONDS",
         type=options.seconds,
         default=_TIMEOUT_S,
-        help="of silence (default: 20)",
+        help="how long a mirror may be silent (default: 20)",
     )
-    add("--load", metavar="FILE", help="start from a saved topology, in place of a trial")
-    add("--save", metavar="FILE", type=options.file_name, help="save what it learnt, as a topology")
-    add("--probe", action="store_true", help="first probe the mirrors that also run a peer")
-    add("-q", "--quiet", action="store_true", help="show no progress")
-    options.add_key_file(parser)
-    options.add_json(parser)
 
 
 def add_list_options(parser: argparse.ArgumentParser) -> None:

@@ -12,7 +12,7 @@ from tightlink._cli import output
 if TYPE_CHECKING:
     from overlay import Progress
 
-_LOG_EVERY_S = 5.0
+#: The mirrors shown. A download uses this many by default, and they fit a terminal of 24 lines.
 _ROWS = 16
 
 _Show = Callable[["Progress"], None]
@@ -66,12 +66,12 @@ def _lines() -> _Show:
     """For a log: the total and a line for each mirror at work, every few seconds."""
     from overlay._internal import shown
 
-    due = time.monotonic() + _LOG_EVERY_S
+    due = time.monotonic() + output.LOG_EVERY_S
 
     def show(progress: "Progress") -> None:
         nonlocal due
         if time.monotonic() >= due:
-            due = time.monotonic() + _LOG_EVERY_S
+            due = time.monotonic() + output.LOG_EVERY_S
             size = "" if progress.size_bytes is None else f" of {progress.size_bytes / 1e6:,.1f}"
             stage = _stage(progress)
             output.say(f"{progress.done_bytes / 1e6:,.1f}{size} MB{stage and f', {stage}'}")

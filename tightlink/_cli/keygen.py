@@ -1,3 +1,5 @@
+"""`tightlink keygen` makes the key that the members of an overlay share."""
+
 import argparse
 
 from tightlink._cli.output import say

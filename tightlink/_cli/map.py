@@ -1,4 +1,4 @@
-"""`tightlink map`, once or again and again."""
+"""`tightlink map` maps every pair of hosts, once or at intervals."""
 
 import argparse
 from collections import deque
@@ -69,7 +69,7 @@ async def _measure(args: argparse.Namespace, known: "Topology") -> "Topology":
 
 
 async def _watch(args: argparse.Namespace, known: "Topology") -> None:
-    """Each turn is a peer of its own, so that it has today's member list and holds nothing open in between."""
+    """Each refresh opens a peer of its own, so that it has today's member list and holds nothing open in between."""
     import trio
 
     from overlay._internal import serve_map, web_address

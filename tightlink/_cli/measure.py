@@ -1,3 +1,5 @@
+"""`tightlink measure` measures one path, once or at intervals."""
+
 import argparse
 from typing import TYPE_CHECKING
 
@@ -11,6 +13,15 @@ if TYPE_CHECKING:
     from probing import PathEstimate
 
 HELP = "measure one path: what TCP will get, the available bandwidth and the capacity"
+DETAILS = """
+The method auto sends UDP probes and then, if both hosts run release 0.3 or
+later, makes a short TCP transfer. That also measures a path that blocks UDP
+or is too fast for probes to fill. By default it probes for 3 s and 5 MB, or
+longer on a distant or slow path, and the transfer comes on top.
+
+A budget starts once the path is open, and leaves out waiting for the peer's
+other clients. --watch goes on through outages.
+"""
 EXAMPLE = """
 tightlink measure a.example
 tightlink measure a.example --direction up --quick --watch 10 --json

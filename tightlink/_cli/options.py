@@ -1,4 +1,4 @@
-"""Options that several commands share."""
+"""The options that several commands share, and the parsers of sizes, rates and times."""
 
 import argparse
 import math
@@ -6,6 +6,7 @@ import os
 import re
 from collections.abc import Callable
 
+#: The SI prefixes. Sizes use powers of ten, as rates do.
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
 
 

@@ -1,4 +1,7 @@
-"""Results go to standard output and messages to standard error."""
+"""How commands print.
+
+Results go to standard output and messages to standard error, so that a pipe gets only results.
+"""
 
 import json
 import math
@@ -8,6 +11,9 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from _tightlink.errors import FileError
 from _tightlink.text import printable
+
+#: Where there is no terminal, progress is a line this often: enough to show life, and too little to flood a log.
+LOG_EVERY_S = 5.0
 
 
 def say(message: object) -> None:

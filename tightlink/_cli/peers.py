@@ -1,4 +1,4 @@
-"""`tightlink peers`."""
+"""`tightlink peers` asks one member for its list of the others, and prints it."""
 
 import argparse
 import dataclasses

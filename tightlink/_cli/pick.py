@@ -1,3 +1,5 @@
+"""`tightlink pick` chooses among peers by probing them, or among mirrors by a trial download."""
+
 import argparse
 import math
 from typing import TYPE_CHECKING
@@ -10,6 +12,15 @@ if TYPE_CHECKING:
     from selection import ServerChoice, Topology
 
 HELP = "pick the servers that are fastest together"
+DETAILS = """
+Give peers or mirrors, but not both. Mirrors are always tried afresh, even
+with --load, for up to 9 s and 500 MB by default. A dead mirror in a list is
+named, and leaves the exit status 0.
+
+--rank prints the chosen first, then the others by rate, the untried by round
+trip, and last those that failed. A list's priorities are numbered again, and
+its comment lines are left out.
+"""
 EXAMPLE = """
 tightlink pick -k 2 a.example b.example c.example
 tightlink pick -k 2 https://a.example/big.iso https://b.example/big.iso https://c.example/big.iso

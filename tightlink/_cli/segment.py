@@ -1,3 +1,5 @@
+"""`tightlink segment` measures a stretch of one path with cartouches."""
+
 import argparse
 import re
 

@@ -1,4 +1,4 @@
-"""`tightlink send`."""
+"""`tightlink send` delivers files to members, and shows the progress and the tree that carried them."""
 
 import argparse
 import contextlib
@@ -16,13 +16,17 @@ if TYPE_CHECKING:
     from overlay import Delivery, ReceiverStatus
 
 HELP = "deliver files and folders to members, who pass them on to each other"
+DETAILS = """
+Standard input needs --name, and is first read into a temporary file. Without
+--overwrite, a receiver that has a different file of the same name refuses.
+With --max-children, this host also feeds any receiver that has nobody else.
+"""
 EXAMPLE = """
 tightlink send --key-file overlay.key image.iso
 tightlink send site b.example c.example --also notes.txt --overwrite
 tar c src | tightlink send - --name src.tar
 """
 
-_LOG_EVERY_S = 5.0
 #: Bars for this many receivers, the slowest, fit a terminal.
 _ROWS = 20
 
@@ -38,9 +42,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--also", metavar="PATH", action="append", default=[], help="one more file or folder; may be repeated"
     )
     parser.add_argument("--name", metavar="NAME", help="what FILE is called there (default: its own name)")
-    parser.add_argument(
-        "--join", metavar="PEER", help="the member to ask for the others (default: the one on this host)"
-    )
+    options.add_join(parser)
     parser.add_argument("--overwrite", action="store_true", help="replace different files of the same name")
     parser.add_argument(
         "--max-rate", metavar="RATE", type=options.rate, help="the most that this host sends, such as 20M"
@@ -154,12 +156,12 @@ def _bars() -> Iterator[_Progress]:
 
 def _lines() -> _Progress:
     """For a log: a line for each receiver under way, every few seconds."""
-    due = time.monotonic() + _LOG_EVERY_S
+    due = time.monotonic() + output.LOG_EVERY_S
 
     def show(statuses: Sequence["ReceiverStatus"]) -> None:
         nonlocal due
         if time.monotonic() >= due:
-            due = time.monotonic() + _LOG_EVERY_S
+            due = time.monotonic() + output.LOG_EVERY_S
             for status in statuses:
                 if status.state not in ("done", "failed"):
                     share = status.received_bytes / (status.total_bytes or 1)

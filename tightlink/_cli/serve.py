@@ -1,3 +1,5 @@
+"""`tightlink serve` runs a peer until it is stopped."""
+
 import argparse
 
 from overlay._internal import DEFAULT_PORT
@@ -25,7 +27,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--name", help="what members see this host as, and may ask for it by")
     parser.add_argument("--dir", metavar="DIR", help="accept files from members into this folder")
     parser.add_argument(
-        "--max-size", metavar="SIZE", type=options.size, help="the largest file to accept, such as 2G"
+        "--max-size", metavar="SIZE", type=options.size, help="the largest file to accept (default: 100G)"
     )
     parser.add_argument(
         "--max-rate", metavar="RATE", type=options.rate, help="the most at which to relay, such as 20M"

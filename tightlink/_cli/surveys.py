@@ -1,4 +1,4 @@
-"""What `topology`, `pick` and `tree` share: where a topology comes from and where it goes."""
+"""What the commands that measure peers share: how they reach the peers, and where a topology comes from and goes."""
 
 import argparse
 import sys
@@ -49,7 +49,7 @@ def add_budget(parser: argparse.ArgumentParser) -> None:
         "--max-bytes",
         metavar="SIZE",
         type=options.size,
-        help="the most that it sends (default: about 4M a peer)",
+        help="the most that it sends (default: no limit for peers)",
     )
 
 

@@ -1,3 +1,5 @@
+"""`tightlink tree` measures the paths that a tree from this host could use, and prints the best tree."""
+
 import argparse
 
 from _tightlink.errors import UsageError

@@ -1,4 +1,8 @@
-"""Requests for one URL over one connection at a time: redirects, pipelining, and what a status means."""
+"""Requests for one URL over one connection at a time: redirects, pipelining, and what a status means.
+
+The address to which a URL redirects is remembered, which saves a round trip for each range. Such addresses are
+often signed and expire, so when one is refused the first URL is asked again.
+"""
 
 import contextlib
 import functools
@@ -19,13 +23,17 @@ from overlay._download.web.urls import Url
 #: The bytes to ask for: from a start to an end, or to the file's end; None asks with no Range at all.
 Span = tuple[int, int | None] | None
 
+#: Python's urllib has the same limit. A longer chain is nearly always a loop.
 _MAX_REDIRECTS = 10
-_MAX_RETRY_AFTER_S = 300.0  # a longer wait would look like a hang
+#: A mirror that asks for a longer wait is dropped, since waiting would look like a hang.
+_MAX_RETRY_AFTER_S = 300.0
+#: The statuses that name another URL to fetch (RFC 9110, section 15.4).
 _REDIRECTS = (301, 302, 303, 307, 308)
 _EXPIRED = (400, 401, 403, 404, 410)  # how stores refuse a signed address that has run out
 _PASSING = (408, 425, 429, 500, 502, 503, 504, 509, *range(520, 531))  # 52x: a CDN cannot reach its origin
 _DRAIN_BYTES = 1 << 14  # a redirect's body up to this size is read, to keep the connection
-_PIPELINED_WAIT_S = 1.0  # and four times the latency; by then the server has dropped a request sent ahead
+#: With no answer after this time plus four times its latency, the server has dropped a request sent ahead.
+_PIPELINED_WAIT_S = 1.0
 
 
 class Resource:

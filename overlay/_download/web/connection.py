@@ -1,4 +1,4 @@
-"""One HTTP/1.1 connection.
+"""One HTTP/1.1 connection, on which several requests may be under way at once.
 
 Invariants:
 - Answers come in the order of the requests, and one is read to its end before the next begins.
@@ -24,16 +24,21 @@ from overlay._download.web.streams import Stream
 from overlay._download.web.tcp_info import TcpInfo
 from overlay._download.web.urls import Url
 
-_PARSE_BYTES = 1 << 16  # given to h11 at a time
+#: This much is given to h11 at a time, which holds any usual head and keeps its copies small.
+_PARSE_BYTES = 1 << 16
+#: The largest head of an answer. It leaves room for long lists of links and cookies, and stops an endless one.
 _MAX_HEAD_BYTES = 100 * 1024
 _HEAD_END = re.compile(rb"\n\r?\n")
 # h11 refuses a space before a field's colon. RFC 9112, section 5.1, has proxies remove it from a response.
 _SPACE_BEFORE_COLON = re.compile(rb"(\n[^\s:]+)[ \t]+:")
-# Waking for each packet would take a whole core at 100 Mb/s, so a slow connection is read in batches. The
-# kernel acknowledges meanwhile, and its smallest receive buffer holds a nap's worth at the highest such rate.
+#: Waking for each packet would take a whole core at 100 Mb/s, so a slow connection is read in batches. The
+#: kernel acknowledges meanwhile, and its smallest receive buffer holds a nap's worth at the highest such rate.
 _NAP_S = 0.004
-_NAP_BYTES = 20_000  # more than a sample; what is less may well be here before a nap is over
+#: Only a read of more than this naps. A sample is smaller, and may well be here before a nap is over.
+_NAP_BYTES = 20_000
+#: The highest rate at which it naps. A nap then leaves 60 KB in the kernel's buffer.
 _SLOW_BYTES_PER_S = 15e6
+#: That rate is judged over five naps, so that a connection that speeds up soon stops napping.
 _RATE_WINDOW_S = 0.02
 
 
@@ -230,7 +235,7 @@ class Response:
         self.finished = not size or self._position == self.length
         if self.on_data:
             self.on_data(size)
-        if self.finished:  # its listener keeps it, and a cycle would keep both until a collection
+        if self.finished:  # the callback's owner holds this response, and the cycle would delay freeing both
             self.on_data = None
         return size
 

@@ -1,4 +1,7 @@
-"""What a server's header fields say: digests (RFC 3230, 9530), links (RFC 8288), names and times. No I/O."""
+"""What a server's header fields say: digests (RFC 3230, 9530), links (RFC 8288), names and times.
+
+This module does no I/O.
+"""
 
 import base64
 import hashlib

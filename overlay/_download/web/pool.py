@@ -1,4 +1,4 @@
-"""The connections of one run, to all of its servers.
+"""The connections of one run, to all of its servers. A later file takes an idle one, and so saves the handshakes.
 
 Invariants:
 - No server has more than `most` connections. They are counted where they end, since several mirrors may redirect

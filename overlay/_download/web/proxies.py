@@ -1,4 +1,4 @@
-"""The proxies that the environment names: HTTP, HTTPS, SOCKS 4 and SOCKS 5."""
+"""Reaching a server through the proxy that the environment names: HTTP, HTTPS, SOCKS 4 or SOCKS 5."""
 
 import base64
 import ipaddress
@@ -14,8 +14,11 @@ from overlay._download.web.streams import Stream, read_exactly
 from overlay._download.web.urls import Url
 
 _SCHEMES = ("http", "https", "socks4", "socks4a", "socks5", "socks5h")
+#: The usual port of a SOCKS proxy (RFC 1928, section 3).
 _SOCKS_PORT = 1080
+#: A proxy's answer to CONNECT has a few lines, so this only stops an endless one.
 _MAX_HEAD_BYTES = 1 << 16
+#: The codes of RFC 1928, section 6.
 _SOCKS5_ERRORS = {2: "its rules forbid it", 3: "no route", 4: "no such host", 5: "connection refused"}
 
 

@@ -1,4 +1,4 @@
-"""A URL in the form that a request needs."""
+"""A URL in the form that a request needs, and the rules for following a redirect from it."""
 
 import re
 from dataclasses import dataclass, field
@@ -6,6 +6,7 @@ from urllib.parse import quote, unquote, urlsplit
 
 from overlay._download.errors import MirrorFault
 
+#: The default ports (RFC 9110, section 4.2).
 _PORTS = {"http": 80, "https": 443}
 _UNQUOTED = "!$%&'()*+,/:;=?@[]|~"  # servers sign the path as it was given, so change as little as possible
 
