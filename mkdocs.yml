@@ -21,11 +21,7 @@ theme:
 
 markdown_extensions:
   - pymdownx.highlight
-  - pymdownx.superfences:
-      custom_fences:
-        - name: mermaid
-          class: mermaid
-          format: !!python/name:pymdownx.superfences.fence_code_format
+  - pymdownx.superfences
   - toc:
       permalink: true
       toc_depth: 3
@@ -78,27 +74,22 @@ nav:
       - methods/available-bandwidth.md
       - methods/throughput.md
       - methods/sharing.md
-      - methods/cartouche-tree.md
       - methods/segments.md
       - methods/selection.md
       - methods/distribution.md
       - methods/papers.md
   - Benchmarks:
       - benchmarks/README.md
-      - benchmarks/bandwidth.md
-      - benchmarks/choices.md
-      - benchmarks/distribution.md
-      - benchmarks/embedding.md
-      - benchmarks/fleet.md
-      - benchmarks/internet.md
-      - benchmarks/links.md
-      - benchmarks/map.md
-      - benchmarks/mirrors.md
-      - benchmarks/papers.md
-      - benchmarks/robustness.md
       - benchmarks/selector.md
+      - benchmarks/mirrors.md
+      - benchmarks/internet.md
+      - benchmarks/distribution.md
+      - benchmarks/bandwidth.md
       - benchmarks/sharing.md
-      - benchmarks/spine.md
+      - benchmarks/map.md
+      - benchmarks/choices.md
+      - benchmarks/peers.md
+      - benchmarks/papers.md
   - Contributing:
       - CONTRIBUTING.md
       - architecture.md

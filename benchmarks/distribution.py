@@ -11,7 +11,7 @@ import sys
 import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 from benchmarks import distribution_files, distribution_processor, processes, report
 from benchmarks.distribution_runs import Peers, Run, make_file, right_copies, send, serving
@@ -25,12 +25,6 @@ _IP_OVERHEAD = 1500 / 1448
 _SWARM_LIMIT = 2.0
 
 _T = TypeVar("_T")
-
-
-class _Race(NamedTuple):
-    row: list[str]
-    #: For the summary, by the name of its line.
-    figures: dict[str, float]
 
 
 def true_map(scenario: Scenario) -> Topology:
@@ -75,17 +69,14 @@ def _tcp_bound_bps(bed: Testbed) -> float:
     return _bound_bps(scenario, rates_bps)
 
 
-def _copies(bed: Testbed, size_bytes: int, action: Callable[[], _T]) -> tuple[_T, str]:
-    """Also how many times the file's size went into each site meanwhile."""
-    sites = [node for node in bed.scenario.graph if node.startswith("site")]
+def _copies(bed: Testbed, size_bytes: int, action: Callable[[], _T]) -> tuple[_T, list[float]]:
+    """Also how many times the file's size went meanwhile into each site whose link carries nothing else."""
+    links = {hop: link for hop, link in _links(bed.scenario).items() if not (link.cross or link.tcp)}
+    sites = [site for near, site in links if near == "core" and site.startswith("site")]
     before = [bed.counters("core", site) for site in sites]
     result = action()
-    copies = []
-    for site, then in zip(sites, before, strict=True):
-        link, carried = bed.scenario.link("core", site), bed.counters("core", site) - then
-        others = link is not None and (link.cross or link.tcp)
-        copies.append("?" if others else f"{carried.sent_bytes / (size_bytes * _IP_OVERHEAD):.2f}")
-    return result, ", ".join(copies) or "-"
+    carried = (bed.counters("core", site) - then for site, then in zip(sites, before, strict=True))
+    return result, [each.sent_bytes / (size_bytes * _IP_OVERHEAD) for each in carried]
 
 
 def _deliver(bed: Testbed, file: Path, known: Topology | None = None) -> Run:
@@ -101,7 +92,8 @@ def _deliver(bed: Testbed, file: Path, known: Topology | None = None) -> Run:
     return run
 
 
-def _race(seed: int, args: argparse.Namespace) -> _Race:
+def _race(seed: int, args: argparse.Namespace) -> dict[str, list[float]]:
+    """One network's figures, by the name of their line."""
     scenario = scenarios.internet_receivers(seed, scale=args.scale)
     bound_bps = upper_bound_bps(scenario)
     size_bytes = int(upper_bound_bps(scenario, share_beside_tcp=0.5) * args.seconds / 8 / _IP_OVERHEAD)
@@ -109,49 +101,34 @@ def _race(seed: int, args: argparse.Namespace) -> _Race:
     with open_testbed(scenario, seed=seed) as bed:
         file = make_file(bed, "payload", size_bytes)
         run, ours = _copies(bed, size_bytes, lambda: _deliver(bed, file))
-        mapped, misled = (_deliver(bed, file, known(scenario)) for known in (true_map, _wrong_map))
-        tcp_bps = _tcp_bound_bps(bed)
         swarm_s, theirs = _copies(bed, size_bytes, lambda: time_swarm(bed, file, _SWARM_LIMIT * run.whole_s))
-    speedup = swarm_s / run.whole_s
-    row = [
-        f"{seed}: {len(scenario.hosts) - 1}",
-        f"{bound_bps / 1e6:.1f} ({tcp_bps / 1e6:.1f})",
-        *(f"{each.whole_s:.1f} ({least_s / each.whole_s:.0%})" for each in (run, mapped, misled)),
-        f"{least_s / run.result['transfer_s']:.0%}",
-        f"{swarm_s:.1f} ({speedup:.2f}×)" if speedup < _SWARM_LIMIT else f"over {_SWARM_LIMIT:g}×",
-        ours,
-        theirs,
-        f"{run.load:.0%}",
-    ]
-    print(*row, sep=" | ", file=sys.stderr, flush=True)
-    figures = {
-        "Speed against the swarm": min(speedup, _SWARM_LIMIT),
-        "Share of the upper bound": least_s / run.whole_s,
-        "The same, with a map": least_s / mapped.whole_s,
-        "The same, with a wrong map": least_s / misled.whole_s,
-        "Share of TCP's bound, with no map": least_s / run.whole_s * bound_bps / tcp_bps,
-    }
-    return _Race(row, figures)
+        figures = {
+            "Speed, over the swarm's": [min(swarm_s / run.whole_s, _SWARM_LIMIT)],
+            "Share of the upper bound": [least_s / run.whole_s],
+            "The same, without start-up": [least_s / run.result["transfer_s"]],
+            "Copies into a site": ours,
+            "The swarm's copies": theirs,
+            "Share of the machine's processors in use": [run.load],
+        }
+        if args.maps:
+            for name, known in (("the true", true_map), ("a wrong", _wrong_map)):
+                whole_s = _deliver(bed, file, known(scenario)).whole_s
+                figures[f"Share of the upper bound, with {name} map"] = [least_s / whole_s]
+            figures["Share of TCP's bound"] = [least_s / run.whole_s * bound_bps / _tcp_bound_bps(bed)]
+    cells = (f"{name}: {' '.join(f'{value:.2f}' for value in values)}" for name, values in figures.items())
+    print(f"Seed {seed}", *cells, sep=" | ", file=sys.stderr, flush=True)
+    return figures
 
 
 def rates(args: argparse.Namespace) -> str:
     races = [_race(seed, args) for seed in range(args.seed, args.seed + args.runs)]
-    header = ["Seed: receivers", "Upper bound (TCP's), Mb/s", "Whole command, s (of the bound)", "With a map"]
-    header += [
-        "With a wrong map",
-        "While sending",
-        "Swarm, s",
-        "Copies into each site",
-        "The swarm's",
-        "CPU in use",
-    ]
-    groups = {name: [race.figures[name] for race in races] for name in races[0].figures}
-    summary = [
-        [name, len(values), f"{min(values):.2f}", f"{statistics.median(values):.2f}"]
+    groups = {name: [value for race in races for value in race[name]] for name in races[0]}
+    rows = [
+        [name, *(f"{of(values):.2f}" for of in (statistics.median, min, max))]
         for name, values in groups.items()
+        if values
     ]
-    tables = report.table(["Whole command", "Networks", "Worst", "Median"], summary)
-    return f"{tables}\n\n{report.table(header, (race.row for race in races))}"
+    return report.table([f"{args.runs} networks", "Median", "Least", "Most"], rows)
 
 
 def _relay_network() -> Scenario:
@@ -260,6 +237,11 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=20, help="networks")
     parser.add_argument("--seconds", type=float, default=10, help="that each file takes at the upper bound")
+    parser.add_argument(
+        "--maps",
+        action="store_true",
+        help="also send with the true map and a wrong one, and measure what plain TCP gets over the links",
+    )
     parser.add_argument("--scale", type=float, default=1.0, help="of the networks' rates")
     parser.add_argument("--seed", type=int, default=1, help="of the first network")
     parser.add_argument("--megabytes", type=float, default=20, help="for all parts but the rates")

@@ -196,4 +196,4 @@ if __name__ == "__main__":
     parser.add_argument("--first-seed", type=int, default=1000)
     parts = [moves, steady, simulated_moves, simulated_steady, loop, start]
     named = {part.__name__.replace("_", "-"): part for part in parts}
-    report.main("embedding.md", named, parser, timed=[name for name in named if "simulated" not in name])
+    report.main("peers.md", named, parser, timed=[name for name in named if "simulated" not in name])

@@ -119,7 +119,7 @@ def churn(args: argparse.Namespace) -> str:
     return report.table(["Kernel", ""], rows)
 
 
-def moves(args: argparse.Namespace) -> str:
+def addresses(args: argparse.Namespace) -> str:
     rows = []
     for members in (2, 3, 8):
         with open_testbed(star(members), keep_awake=False) as bed:
@@ -144,4 +144,4 @@ if __name__ == "__main__":
     parser.add_argument("--members", type=int, default=50)
     parser.add_argument("--rounds", type=int, default=15)
     parser.add_argument("--seed", type=int, default=0)
-    report.main("fleet.md", {"moves": moves, "churn": churn}, parser)
+    report.main("peers.md", {"addresses": addresses, "churn": churn}, parser)

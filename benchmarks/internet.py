@@ -245,7 +245,7 @@ if __name__ == "__main__":
         help="the tightlink commands to compare (default: the one beside this Python)",
     )
     parser.add_argument("--runs", type=int, default=20, help="networks")
-    parser.add_argument("--seed", type=int, default=0, help="of the first network")
+    parser.add_argument("--seed", type=int, default=800, help="of the first network")
     parser.add_argument("--servers", type=int, help="in each network (default: 4 to 12 in turn)")
     parser.add_argument("--scale", type=float, default=1.0, help="a factor on all rates")
     parser.add_argument("--seconds", type=float, default=6.0, help="how long TCP is counted")

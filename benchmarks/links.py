@@ -174,4 +174,4 @@ if __name__ == "__main__":
     parser.add_argument("--seconds", type=float, default=2.0, help="how long a plain rate is counted")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--kind", default="", help="only the kinds whose name holds this")
-    report.main("links.md", {"kinds": kinds, "shapers": shapers, "cross": cross}, parser)
+    report.main(None, {"kinds": kinds, "shapers": shapers, "cross": cross}, parser)

@@ -107,7 +107,7 @@ def main() -> None:
     parser.add_argument(
         "--zoo", type=FilePath, help="a folder of GraphML files from the Internet Topology Zoo"
     )
-    parser.add_argument("--hosts", type=int, nargs="+", default=[20, 200], help="on each backbone")
+    parser.add_argument("--hosts", type=int, nargs="+", default=[20, 100], help="on each backbone")
     parser.add_argument("--seed", type=int, default=0)
     report.main("map.md", {"zoo": zoo, "changes": changes, "kernel": kernel}, parser, timed=["kernel"])
 

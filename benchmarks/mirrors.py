@@ -29,6 +29,21 @@ from overlay.testbed import Scenario, Testbed, open_testbed, scenarios
 _K = 3
 _CUT = 1.5  # aria2 is stopped at this many times our time
 _ENDLESS_BYTES = 10**10  # a hole, which takes no room
+#: Of each network's row on standard error. Rates are in Mb/s, and the most connections at once are in brackets.
+_HEADER = [
+    "seed",
+    "mirrors",
+    "MB",
+    "get",
+    "-x8",
+    "aria2",
+    "speed",
+    "conns",
+    "-x8's",
+    "-k",
+    "of flow",
+    "choice",
+]
 
 
 @dataclass
@@ -97,29 +112,20 @@ def _row(race: Race) -> list[object]:
 
 
 def networks(args: argparse.Namespace) -> str:
+    print(*_HEADER, sep="\t", file=sys.stderr)
     races = [_race(args, seed) for seed in range(args.seed, args.seed + args.runs)]
     threes = [race.of_best_three for race in races if race.of_best_three]
     measures = (
         ("Speed, over the better aria2's", [race.speedup for race in races], min),
         ("Connections opened, over `-x8`'s", [r.get.connections / r.x8.connections for r in races], max),
         ("Speed of `-k 3`, over `get` given only the best three", [each[0] for each in threes], min),
-        ("The same, over those three in full flow", [each[1] for each in threes], min),
-        ("Its choice on paper, over the best three", [each[2] for each in threes], min),
     )
     summary = [
         [name, len(values), f"{statistics.median(values):.2f}", f"{worst(values):.2f}"]
         for name, values, worst in measures
         if values
     ]
-    header = ["Seed", "Mirrors", "MB", "`get`", "aria2 `-x8`", "aria2", "Over the better"]
-    header += ["Connections", "`-x8`'s", "`-k 3`", "Of full flow", "Its choice"]
-    return "\n\n".join(
-        [
-            report.table(["Measure", "Networks", "Median", "Worst"], summary),
-            "Rates are in Mb/s. Connections are those opened in all, and in brackets the most open at once.",
-            report.table(header, map(_row, races)),
-        ]
-    )
+    return report.table(["Measure", "Networks", "Median", "Worst"], summary)
 
 
 def _lone_host() -> Scenario:

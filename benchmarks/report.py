@@ -25,7 +25,7 @@ def mbps(rate_bps: float | None, *, at_least: bool = False) -> str:
 
 
 def main(
-    page: str,
+    page: str | None,
     parts: Mapping[str, Part],
     parser: argparse.ArgumentParser,
     *,
@@ -34,11 +34,15 @@ def main(
     """Run the chosen parts, each of which returns Markdown. The `timed` ones, by default all, run in real time.
 
     With --write, each result replaces what stands between `<!-- NAME -->` and `<!-- /NAME -->` in the page.
+    A part that has no such place is only printed, and --write alone leaves it out.
     """
-    parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts), help="parts to run")
-    parser.add_argument("--write", action="store_true", help=f"put the results in docs/benchmarks/{page}")
+    parser.add_argument("--only", nargs="+", choices=list(parts), help="parts to run")
+    if page:
+        parser.add_argument("--write", action="store_true", help=f"put the results in docs/benchmarks/{page}")
     args = parser.parse_args()
-    for name in args.only:
+    target = DOCS / page if page and args.write else None
+    recorded = [name for name in parts if target and _place(target.read_text(), name)]
+    for name in args.only or recorded or parts:
         before = processes.ticks()
         result = parts[name](args)
         total, _, stolen = (now - then for now, then in zip(processes.ticks(), before, strict=True))
@@ -47,13 +51,9 @@ def main(
                 f"\n\nDuring this run the hypervisor withheld {stolen / total:.0%} of the processor time."
             )
         print(f"## {name}\n\n{result}\n", flush=True)
-        if args.write:
-            _replace(DOCS / page, name, result)
+        if target and (place := _place(text := target.read_text(), name)):
+            target.write_text(f"{text[: place.start(1)]}\n{result}\n{text[place.end(1) :]}")
 
 
-def _replace(page: Path, name: str, result: str) -> None:
-    text = page.read_text()
-    place = re.search(rf"<!-- {name} -->(.*?)<!-- /{name} -->", text, re.DOTALL)
-    if place is None:
-        raise SystemExit(f"{page} has no place for {name}")
-    page.write_text(f"{text[: place.start(1)]}\n{result}\n{text[place.end(1) :]}")
+def _place(text: str, name: str) -> re.Match[str] | None:
+    return re.search(rf"<!-- {name} -->(.*?)<!-- /{name} -->", text, re.DOTALL)

@@ -166,4 +166,4 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=5, help="measurements with and without the strangers")
     parser.add_argument("--measurements", type=int, default=1000, help="for the soak")
-    report.main("robustness.md", {"strangers": strangers, "soak": soak, "idle": idle}, parser)
+    report.main("peers.md", {"strangers": strangers, "soak": soak, "idle": idle}, parser)

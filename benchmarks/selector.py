@@ -196,9 +196,9 @@ if __name__ == "__main__":
     parser.add_argument("--seeds", type=int, default=20, help="networks; the long tables use a quarter")
     parser.add_argument("--first-seed", type=int, default=200)
     parser.add_argument("--starlink", type=Path, metavar="PATH", help="a trace in Mahimahi's format")
-    parser.add_argument("--runs", type=int, default=2, help="networks on the kernel")
+    parser.add_argument("--runs", type=int, default=3, help="networks on the kernel")
     parser.add_argument("--nginx", default=shutil.which("nginx") or "/usr/sbin/nginx")
-    parser.add_argument("--requests", type=int, default=1_000_000, help="for the test of memory")
+    parser.add_argument("--requests", type=int, default=100_000, help="for the test of memory")
     timed = [selector_kernel.kernel, selector_kernel.torrent, selector_costs.calls, selector_costs.start]
     parts: list[report.Part] = [networks, changes, sources, clients, starlink, selector_costs.memory, *timed]
     named = {part.__name__: part for part in parts}

@@ -1,6 +1,6 @@
 """What a `Selector`'s calls cost its client: their times, its memory, and its start.
 
-The network is a plain formula here, so that a million requests take minutes. Times are this thread's on the
+The network is a plain formula here, so that it costs next to nothing. Times are this thread's on the
 processor where the longest call is sought, since the machine's own stalls would otherwise be all that showed.
 """
 
@@ -125,7 +125,8 @@ def _resumed(world: World, known: Topology, k: int | None) -> Selector:
 
 
 def memory(args: argparse.Namespace) -> str:
-    world, rows = World.random(0, 60, 5), []
+    """The log keeps so many rounds for each source, so memory grows until every source has been used that often."""
+    world, rows = World.random(0), []
     before = sys.getallocatedblocks()
     selector = Selector(world.mirrors, clock=world.clock, seed=0)
     run = requests(world, selector, iter(file_sizes(0, low=2_000, high=100_000)))

@@ -108,15 +108,20 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, help="networks or repeats in each part (default: the part's own)")
     parser.add_argument("--seed", type=int, default=3000, help="of the first random network")
+    parser.add_argument("--peers", type=int, nargs="+", default=[20, 50, 100], help="in the large trees")
     parts: dict[str, report.Part] = {
         "trees": trees,
         "methods": methods,
         "cost": cost,
         "simulated": lambda args: trio.run(sharing_simulated.accuracy, args.seed, args.runs or 60),
         "awkward": lambda args: trio.run(sharing_simulated.awkward, args.seed, args.runs or 10),
-        "placement": lambda args: trio.run(sharing_simulated.placement, args.seed, args.runs or 8),
-        "growth": lambda args: trio.run(sharing_simulated.growth, args.seed, args.runs or 3, False),
-        "dense": lambda args: trio.run(sharing_simulated.growth, args.seed, args.runs or 1, True),
+        "placement": lambda args: trio.run(
+            sharing_simulated.placement, args.seed, args.runs or 8, args.peers
+        ),
+        "growth": lambda args: trio.run(
+            sharing_simulated.growth, args.seed, args.runs or 3, args.peers, False
+        ),
+        "dense": lambda args: trio.run(sharing_simulated.growth, args.seed, args.runs or 1, args.peers, True),
         "thousand": lambda args: trio.run(sharing_simulated.thousand, args.seed, args.runs or 3),
     }
     report.main("sharing.md", parts, parser, timed=["trees", "methods", "cost"])

@@ -79,9 +79,9 @@ async def awkward(first_seed: int, runs: int) -> str:
     return report.table([f"{runs} trees, both directions", *HEADER, "MB a peer, median / most"], rows)
 
 
-async def placement(seed: int, newcomers: int) -> str:
+async def placement(seed: int, newcomers: int, counts: Sequence[int]) -> str:
     rows, per_log_n = [], []
-    for count in (20, 50, 100, 200):
+    for count in counts:
         scenario = scenarios.random_tree(seed, count, balanced=True)
         truth, peers = true_topology(scenario, "down"), scenario.hosts[1:]
         rounds, found, links = [], 0, 0
@@ -115,9 +115,9 @@ def _distant(scenario: Scenario, seed: int) -> Scenario:
     return scenario
 
 
-async def growth(first_seed: int, runs: int, balanced: bool) -> str:
+async def growth(first_seed: int, runs: int, counts: Sequence[int], balanced: bool) -> str:
     rows = []
-    for count in (20, 50, 100, 200):
+    for count in counts:
         score, costs = Score(), []
         for seed in range(first_seed, first_seed + runs):
             scenario = _distant(scenarios.random_tree(seed, count, balanced=balanced), seed)

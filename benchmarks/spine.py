@@ -96,4 +96,4 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=10, help="runs of each command at each scale")
     parser.add_argument("--scales", type=float, nargs="+", default=[1.0, 0.1], help="factors on all rates")
-    report.main("spine.md", {"choices": choices}, parser)
+    report.main(None, {"choices": choices}, parser)

@@ -39,11 +39,6 @@ class Run:
         low_bps, high_bps = self.estimate.available_low_bps, self.estimate.available_high_bps
         return low_bps is not None and low_bps <= self.tight.available_bps <= (high_bps or math.inf)
 
-    @property
-    def half_width(self) -> float:
-        low_bps, high_bps = self.estimate.available_low_bps, self.estimate.available_high_bps
-        return ((high_bps or math.inf) - (low_bps or 0.0)) / 2 / self.tight.available_bps
-
 
 def error(estimate_bps: float | None, true_bps: float) -> float:
     """No estimate counts as 100% off."""
@@ -67,7 +62,6 @@ SUMMARY = [
     "Median error",
     "90th percentile",
     "Interval holds",
-    "Interval",
     "Time",
     "Sent",
     "No answer",
@@ -83,7 +77,6 @@ def summary(runs: Sequence[Run]) -> list[object]:
         f"{errors(answered):.1%}",
         f"{errors(answered, 0.9):.1%}",
         f"{coverage(answered):.0%}" if ranged else "",
-        f"±{quantile(run.half_width for run in answered):.1%}" if ranged else "",
         f"{quantile(run.estimate.elapsed_s for run in answered):.2f} s",
         f"{quantile(run.estimate.probe_bytes for run in answered) / 1e6:.2f} MB",
         len(runs) - len(answered),
