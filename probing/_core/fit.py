@@ -299,6 +299,10 @@ class Fit:
         for flow, path in known.paths.items():
             if path.capacity_bps and not path.policed:
                 self.limits.capacities.setdefault(flow, {}).setdefault(frozenset([flow]), path.capacity_bps)
+        # Flows that only ran alone go first, or a link would answer their rounds, and take on their rate.
+        joint = {flow for each in known.rounds if len(each.subjects) > 1 for flow in each.subjects}
+        for own in self._all_limits(known.paths.keys() - joint):
+            self.limits.refit(own)
         for record in sorted(known.links.values(), key=lambda link: (len(link.flows), min(link.flows))):
             self._recall_link(record)
         self._refits = dict.fromkeys(self._all_limits(known.flows))
@@ -312,7 +316,7 @@ class Fit:
         for kind in kinds:
             link = Limit(record.flows, kind)
             self.limits.adopt(link)
-            if link.levels.filled:
+            if self._was_filled_jointly(link):
                 continue
             if kind == ("udp" if record.capacity_bps or record.share_bps is None else "tcp"):
                 rate_bps = usable_bps(record) if not record.lower_bound or record.capacity_bps else None
@@ -320,8 +324,13 @@ class Fit:
                     record.measured_at or 0.0, rate_bps, record.capacity_bps, record.method
                 )
                 self.limits.refit(link)
-            elif not link.levels.queued:
+            elif not (link.levels.filled or link.levels.queued):
                 self.limits.remove(link)
+
+    def _was_filled_jointly(self, link: Limit) -> bool:
+        """Whether the log shows a link's rate. A flow that ran alone may have met only its own limit."""
+        rounds = (self.log.rounds[number] for number in link.levels.filled)
+        return any(len(each.subjects & link.flows) >= min(2, len(link.flows)) for each in rounds)
 
     def _all_limits(self, flows: Iterable[Flow]) -> list[Limit]:
         owns = (self.limits.own(flow, kind) for flow in sorted(flows) for kind in ("udp", "tcp"))

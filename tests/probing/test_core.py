@@ -11,8 +11,9 @@ from probing._core.levels import fit_levels
 from probing._core.likelihood import TCP_ERROR, UNEXPLAINED, Observation, claims, misfit, observe
 from probing._core.log import ROUNDS_A_FLOW, Log
 from probing._core.model import Model
-from probing._core.records import estimate, write
+from probing._core.records import estimate, links_of, write
 from probing._core.rounds import Round, Sample, renamed
+from probing._records import Bottleneck, Path
 
 A, B, C = (("a", "self"), ("b", "self"), ("c", "self"))
 
@@ -203,3 +204,20 @@ def test_work_in_small_steps_gives_the_same_fit():
             fit.refit(1)
     write(fit, model)
     assert model.links == fitted(*rounds)[1].links != {}
+
+
+@pytest.mark.parametrize("with_rounds", [False, True], ids=["records alone", "solo loads"])
+@pytest.mark.parametrize("paths_mbps", [(16, 14, 9), (22, 22, 9), (22, 14, 30)], ids=str)
+def test_saved_links_keep_their_rates_without_the_rounds_that_found_them(paths_mbps, with_rounds):
+    """Older releases saved no rounds, and a link's rounds are dropped with any peer that took part in them."""
+    rates_bps = {flow: 1e6 * rate for flow, rate in zip((A, B, C), paths_mbps, strict=True)}
+    links_bps = {frozenset([A, B]): 22e6, frozenset([A, B, C]): 30e6}
+    known = Model(
+        [Path(*flow, rate, rate, measured_at=900.0) for flow, rate in rates_bps.items()],
+        [Bottleneck(flows, rate, rate, measured_at=900.0) for flows, rate in links_bps.items()],
+    )
+    if with_rounds:
+        known.rounds = [round_of("udp", **{f[0]: Sample(rate, 1.2 * rate)}) for f, rate in rates_bps.items()]
+    fit = Fit(known)
+    assert {link.flows: link.available_bps for link in links_of(fit)} == pytest.approx(links_bps, rel=0.05)
+    assert {link.flows: link.rate_bps for link in fit.limits.links} == pytest.approx(links_bps, rel=0.05)
