@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from probing._core.rounds import IP_PER_PAYLOAD, Round, Sample, renamed
     from probing._driver.driver import Driver
     from probing._driver.plans import (
-        AMONG_RIVALS,
+        BESIDE_COMPETING_TCP,
         USUAL_PACKETS,
         Bursts,
         Capacity,
@@ -97,7 +97,7 @@ else:
                 "SharedCapacity",
                 "Transfer",
                 "Trickle",
-                "AMONG_RIVALS",
+                "BESIDE_COMPETING_TCP",
                 "USUAL_PACKETS",
             ],
             "probing._driver.prober": ["MOST_SENTINELS", "UNLIMITED"],

@@ -22,7 +22,7 @@ from probing._core.likelihood import TCP_ERROR
 from probing._core.records import Estimate, Z, confirmed
 from probing._core.rounds import Round
 from probing._delivery import UnusableRound, deliver
-from probing._driver.plans import AMONG_RIVALS, Transfer
+from probing._driver.plans import BESIDE_COMPETING_TCP, Transfer
 from probing._driver.transfers import Losses, send_transfer
 from probing._estimate import PathEstimate
 from probing._network import MIN_PACKET_BYTES, Network, Route, Train
@@ -44,8 +44,6 @@ _ROUND_TRIPS = 16
 _PACKETS, _LONGEST_S = 100, 60.0
 #: Of a time that the caller has set, a TCP load may have this part if that holds so many round trips and this long.
 _TCP_PART, _TCP_TRIPS, _TCP_S = 0.4, 12, 0.6
-#: What a TCP load aims at when UDP has told nothing.
-_UNKNOWN_BPS = 100e6
 #: A second trickle counts a loss of one in 2,000 to about a third.
 _TRICKLE_S, _TRICKLE_PACKETS = 2.5, 20_000
 
@@ -128,8 +126,8 @@ async def _with_transfer(meter: Meter, flow: Flow, route: Route, estimate: PathE
     """Run TCP, and again for longer if it was still far from a rate that UDP had not found."""
     shared: dict[str, Any] = {name: getattr(estimate, name) for name in SHARED_FIELDS}
     path = replace(Path(*flow, **shared), rtt_s=route.rtt_s)
-    aim_bps, losses = path.rate_bps("throughput") or _UNKNOWN_BPS, dict[Flow, Losses]()
-    patience = AMONG_RIVALS if path.available_bps == 0 else 1.0
+    aim_bps, losses = path.rate_bps("throughput") or Transfer.DEFAULT_BPS, dict[Flow, Losses]()
+    patience = BESIDE_COMPETING_TCP if path.available_bps == 0 else 1.0
     rounds = await send_transfer(meter, {flow: route}, Transfer({flow: aim_bps}, patience), losses)
     if rounds and (sample := rounds[0].samples[flow]).held and sample.delivered_bps > 1.5 * aim_bps:
         with contextlib.suppress(BudgetError):

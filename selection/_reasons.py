@@ -36,7 +36,7 @@ def explain_servers(
         if len(behind := [server for server in everyone if number in limits.crossed[server]]) > 1:
             link = limits.links[number]
             share = f"{names(behind)} {'share' if link.sure else 'may share'} a link"
-            if limits.rivals[number]:
+            if limits.competitors[number]:
                 lines.append(f"{share} of {format_rate(link.capacity_bps)} with other TCP flows.")
             else:
                 rate = format_rate(limits.link_bps[number], lower_bound=link.lower_bound)

@@ -28,7 +28,7 @@ class Limits:
     crossed: list[list[int]]  # by flow: the links that it crosses
     links: list[Bottleneck]
     link_bps: list[float]  # by link: what it gives one flow
-    rivals: list[float]  # by link: other people's TCP flows that give way there, or 0
+    competitors: list[float]  # by link: other people's TCP flows that give way there, or 0
 
     @classmethod
     def of(
@@ -68,7 +68,7 @@ class Limits:
 
     def total_bps(self, link: int, count: int) -> float:
         """What a link gives `count` flows together. Among TCP flows that give way, each wins an equal part."""
-        rate_bps, others = self.link_bps[link], self.rivals[link]
+        rate_bps, others = self.link_bps[link], self.competitors[link]
         return rate_bps * count * (1 + others) / (count + others) if others else rate_bps
 
     def full_links(self, rates_bps: Mapping[int, float]) -> list[int]:

@@ -14,7 +14,7 @@ from probing._records import Flow, Path
 USUAL_PACKETS = 110
 #: The `patience` of a transfer among competing TCP, which gives way over a few of its cycles, each of which lasts many
 #: round trips.
-AMONG_RIVALS = 8.0
+BESIDE_COMPETING_TCP = 8.0
 
 
 @dataclass(frozen=True)

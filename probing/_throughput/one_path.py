@@ -29,7 +29,7 @@ from probing._throughput.policer import (
     with_policer,
     with_short_queue,
 )
-from probing._throughput.rivals import LEAST_WATCH_S, FullLink
+from probing._throughput.competing import LEAST_WATCH_S, FullLink
 from probing._throughput.trickle import packets_wanted, send_trickles, with_full_link, with_loss, with_route
 
 #: Over a round trip this long, TCP is held back by a loss too rare for the method's own packets to show.

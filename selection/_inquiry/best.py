@@ -28,7 +28,7 @@ from probing._internal import (
     Transfer,
     suspects,
 )
-from selection._inquiry.links import LINK_PACKETS, gauge, loadable
+from selection._inquiry.links import LINK_PACKETS, measure_links, loadable
 from selection._inquiry.loop import Inquiry, Question
 from selection._inquiry.paths import BOUNDLESS_BPS, FASTEST_AIM_BPS, bound, solo_load, solo_samples, takes_udp
 from selection._inquiry.tcp import confirming, first_trickle, hope_bps, lossy_bps
@@ -60,7 +60,7 @@ def best_set(inquiry: Inquiry, flows: Sequence[Flow], k: int, by: By) -> Questio
             yield plans
             continue
         sent = inquiry.driver.meter.rounds
-        yield from gauge(inquiry, contenders, best, rough=rough)
+        yield from measure_links(inquiry, contenders, best, rough=rough)
         if sent < inquiry.driver.meter.rounds:
             continue
         plans = _by_tcp(inquiry, best, contenders, by)

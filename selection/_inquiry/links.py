@@ -4,7 +4,7 @@ A link that no path fills alone shows only when enough of its flows run together
 link, and at the host itself, are loaded in groups that the link can carry, until every two have been in one group.
 A group that falls short has met a link that the fit does not know yet. `Cover` plans those groups.
 
-`gauge` then measures each link that has been found. An overload with sentinels shows its members, and loads near the
+`measure_links` then measures each link that has been found. An overload with sentinels shows its members, and loads near the
 knee refine its rate if it is busy. Its capacity comes from the gaps between packets at a common receiver or, from one
 sender, from a cartouche. If neither reads it, the link has `lower_bound` set.
 
@@ -44,7 +44,7 @@ _GROSS = 0.5
 _AT_ONCE = 6
 
 
-def gauge(
+def measure_links(
     inquiry: Inquiry, sentinels: Sequence[Flow], among: Collection[Flow] | None = None, *, rough: bool = False
 ) -> Question:
     """Overload each new link, while the `sentinels` listen, and again near the knee unless `rough` will do.
@@ -159,7 +159,7 @@ class Cover:
             rounds = [each for number, each in inquiry.fit.log.rounds.items() if number >= first]
             yield self._nearer_knee(rounds)
             self._note(rounds, loads)
-            yield from gauge(inquiry, self._flows)
+            yield from measure_links(inquiry, self._flows)
 
     def _next_loads(self, inside: bool) -> list[Load]:
         """The outermost first, since a link that is missing there would spoil the loads within."""

@@ -90,12 +90,12 @@ def solo_load(
         rate_bps = OVERLOAD * (UNKNOWN_BPS if bound_bps == math.inf else bound_bps)
         if not sentinels and path.capacity_bps:  # it need only show whether the path is idle
             return Load({flow: NEAR_KNEE * bound_bps}, packets=USUAL_PACKETS / 2, overload=DRAIN)
-        return Load({flow: rate_bps}, listeners(inquiry, [flow], sentinels), overload=DRAIN)
+        return Load({flow: rate_bps}, pick_sentinels(inquiry, [flow], sentinels), overload=DRAIN)
     last = seen[0]
     if last.shortfall < WHOLE / 2:
         if last.held or any(each.shortfall > WHOLE for each in seen) or last.offered_bps > FASTEST_UDP_BPS:
             return None
-        return Load({flow: 1.5 * last.offered_bps}, listeners(inquiry, [flow], sentinels), overload=DRAIN)
+        return Load({flow: 1.5 * last.offered_bps}, pick_sentinels(inquiry, [flow], sentinels), overload=DRAIN)
     idle = last.delivered_bps > (1 - WHOLE) * (path.capacity_bps or 0.0) and last.shortfall < 2.5 * NEAR
     close = (path.available_high_bps or math.inf) < (1 + NEAR) * load_bps(path) and len(seen) > 1
     return None if idle or close else Load({flow: NEAR_KNEE * last.delivered_bps}, overload=OVERLOAD)
@@ -125,7 +125,7 @@ def solo_samples(inquiry: Inquiry, flow: Flow) -> list[Sample]:
     return [each.samples[flow] for each in inquiry.fit.log.samples(flow, "udp") if len(each.subjects) == 1]
 
 
-def listeners(
+def pick_sentinels(
     inquiry: Inquiry, loaded: Sequence[Flow], among: Sequence[Flow], most: int = MOST_SENTINELS
 ) -> list[Flow]:
     """The sentinels for a load, as many as it can carry. Those with the round trip of the loaded flows come first."""

@@ -12,7 +12,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from probing._internal import (
-    AMONG_RIVALS,
+    BESIDE_COMPETING_TCP,
     NEAR,
     Flow,
     LongLoad,
@@ -53,7 +53,7 @@ def confirming(inquiry: Inquiry, rates_bps: Mapping[Flow, float], others: Sequen
     if able and inquiry.first_time("transfer", frozenset(able)):
         aims_bps = {flow: rate if rate < math.inf else Transfer.DEFAULT_BPS for flow, rate in able.items()}
         competing = any(path.available_bps == 0 for path in paths)
-        return [Transfer(aims_bps, AMONG_RIVALS if competing else 1.0)]
+        return [Transfer(aims_bps, BESIDE_COMPETING_TCP if competing else 1.0)]
     if untried := [path for path in paths if _wants_long_load(inquiry, path)]:
         return [_long_load(inquiry, untried, others)]
     vague = [

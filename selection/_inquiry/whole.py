@@ -13,7 +13,7 @@ from collections.abc import Collection, Sequence
 from itertools import combinations
 
 from probing._internal import UNLIMITED, Cartouches, Flow, Transfer, common_end
-from selection._inquiry.links import Cover, gauge, loadable
+from selection._inquiry.links import Cover, measure_links, loadable
 from selection._inquiry.loop import Inquiry, Question
 from selection._inquiry.paths import bound, measure
 from selection._inquiry.tcp import MOST_FLOWS, confirming
@@ -38,7 +38,7 @@ def everything(
         inquiry.driver.warnings.clear()
     yield from measure(inquiry, new, () if shown else flows)
     unplaced = [flow for flow in flows if flow not in placed]
-    yield from gauge(inquiry, () if shown else unplaced if placed else flows)
+    yield from measure_links(inquiry, () if shown else unplaced if placed else flows)
     yield from Cover(inquiry, flows, placed).question(10 + _LOADS_A_FLOW * len(flows), inside=not shown)
     yield from _by_tcp_alone(inquiry, flows, unplaced)
 

@@ -10,9 +10,9 @@ import math
 from collections.abc import Collection, Sequence
 
 from probing._internal import NEAR, USUAL_PACKETS, WHOLE, Flow, Load, Round, load_bps
-from selection._inquiry.links import gauge, loadable
+from selection._inquiry.links import measure_links, loadable
 from selection._inquiry.loop import Inquiry, Question
-from selection._inquiry.paths import DRAIN, NEAR_KNEE, OVERLOAD, listeners
+from selection._inquiry.paths import DRAIN, NEAR_KNEE, OVERLOAD, pick_sentinels
 from selection._inquiry.tcp import confirming
 
 #: A spot check is this part of the capacity above the knee. Nearer, it could not see a rise; further off, the kind of
@@ -62,7 +62,7 @@ def follow_up(
         ]
         if not surprises:
             break
-    yield from gauge(inquiry, sentinels, flows)
+    yield from measure_links(inquiry, sentinels, flows)
 
 
 def confirm(inquiry: Inquiry, flows: Sequence[Flow], *, again: bool) -> Question:
@@ -87,7 +87,7 @@ def _near_knee(inquiry: Inquiry, flow: Flow, sentinels: Sequence[Flow]) -> Load:
         rate_bps = NEAR_KNEE * last.delivered_bps
     else:
         rate_bps = min(2 * last.offered_bps, OVERLOAD * max(path.capacity_bps or math.inf, last.offered_bps))
-    return Load({flow: rate_bps}, listeners(inquiry, [flow], sentinels), overload=DRAIN)
+    return Load({flow: rate_bps}, pick_sentinels(inquiry, [flow], sentinels), overload=DRAIN)
 
 
 def _found_no_knee(round_: Round) -> bool:

@@ -36,8 +36,8 @@ def page_data(
     limits = Limits.of(model.paths, model.links.values(), model.flows, "throughput")
     failed = [f"{atlas.label(host)}: {reason}" for host, reason in failures.items()]
     shares = {
-        link.flows: {"rate": rate_bps, "rivals": rivals}
-        for link, rate_bps, rivals in zip(limits.links, limits.link_bps, limits.rivals, strict=True)
+        link.flows: {"rate": rate_bps, "competitors": competitors}
+        for link, rate_bps, competitors in zip(limits.links, limits.link_bps, limits.competitors, strict=True)
     }
 
     def number(flow: Flow) -> int:
@@ -54,7 +54,7 @@ def page_data(
 
     def link(name: str, record: Bottleneck) -> dict[str, Any]:
         place = atlas.places.get(record.flows)
-        return shares.get(record.flows, {"rate": None, "rivals": 0}) | {
+        return shares.get(record.flows, {"rate": None, "competitors": 0}) | {
             "name": printable(name),
             "about": describe_rates(record) + ("" if record.sure else "; it is unsure who crosses it"),
             "flows": sorted(map(number, record.flows)),

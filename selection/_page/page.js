@@ -38,7 +38,7 @@ function share(flows) {
     const limits = [];
     for (const [link, users] of members) {
       const rising = users.filter((flow) => !got.has(flow));
-      const total = (link.rate * users.length * (1 + link.rivals)) / (users.length + link.rivals);
+      const total = (link.rate * users.length * (1 + link.competitors)) / (users.length + link.competitors);
       const left = users.reduce((rest, flow) => rest - (got.get(flow)?.bps ?? 0), total);
       if (rising.length) limits.push({ bps: left / rising.length, link, rising });
     }

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Mapping
 
 from probing import Network
 from probing._internal import WHOLE, Flow, Load, Path, Round, Sample, burst_bps
-from selection._inquiry.links import gauge
+from selection._inquiry.links import measure_links
 from selection._inquiry.loop import Inquiry, Question
 from selection._inquiry.paths import DRAIN, FASTEST_UDP_BPS, bound, measure
 from selection._inquiry.tcp import MOST_FLOWS, confirming
@@ -136,7 +136,7 @@ class Edges:
 
     def _locate_shortfall(self, short: list[Flow], flows: list[Flow]) -> Question:
         yield from measure(self.inquiry, short, flows, capacity=False)
-        yield from gauge(self.inquiry, flows, short)
+        yield from measure_links(self.inquiry, flows, short)
 
     async def _ask(self, question: Question) -> None:
         await self.inquiry.answer(question)
