@@ -16,7 +16,8 @@ from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 from _tightlink.text import format_rate, printable
-from probing._internal import NEAR, SELF, Bottleneck, By, Flow, Flows, Model, Path
+from probing._internal import NEAR, SELF, Bottleneck, By, Flow, Flows, Path
+from probing._internal.core import Model
 from selection._sharing import Limits
 from selection._sites import Atlas, counterparts
 

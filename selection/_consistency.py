@@ -10,7 +10,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from _tightlink.text import format_rate, printable
-from probing._internal import NEAR, Bottleneck, Flow, Model, Path, common_end, straddles, usable_bps
+from probing._internal import NEAR, Bottleneck, Flow, Path, common_end, straddles, usable_bps
+from probing._internal.core import Model
 from selection._text import list_names
 
 

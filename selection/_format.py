@@ -13,7 +13,8 @@ from typing import Any, TypeVar
 from _tightlink.errors import FileError, UsageError
 from _tightlink.files import decode_text
 from _tightlink.text import printable
-from probing._internal import Bottleneck, Model, Path, Round, check_number
+from probing._internal import Bottleneck, Path, check_number
+from probing._internal.core import Model, Round
 
 FORMAT = "tightlink-topology"
 #: Goes up only when an older reader would misread a file. Unknown keys are ignored.

@@ -11,7 +11,8 @@ from typing import Any
 import networkx as nx
 
 from _tightlink.text import printable
-from probing._internal import Bottleneck, Flow, Model, Path, common_end
+from probing._internal import Bottleneck, Flow, Path, common_end
+from probing._internal.core import Model
 from selection._sites import Atlas, Hosts, Place
 from selection._views import describe_rates, link_label
 

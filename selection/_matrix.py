@@ -6,7 +6,8 @@ It has a column for each host while that fits in a line, and a column for each s
 from collections.abc import Mapping, Sequence
 
 from _tightlink.text import format_rate, printable
-from probing._internal import Flow, Model
+from probing._internal import Flow
+from probing._internal.core import Model
 from selection._sites import Atlas
 from selection._text import list_names
 from selection._views import describe_rates

@@ -16,7 +16,8 @@ from dataclasses import replace
 
 from _tightlink.errors import UsageError
 from _tightlink.text import printable
-from probing._internal import SELF, Bottleneck, By, Flow, Model, Path, Round, check_flow, renamed
+from probing._internal import SELF, Bottleneck, By, Flow, Path, check_flow, renamed
+from probing._internal.core import Model, Round
 from selection._sites import Atlas
 
 

@@ -12,7 +12,8 @@ from matplotlib.patches import FancyBboxPatch, PathPatch
 from matplotlib.path import Path as Curve
 
 from _tightlink.text import format_rate, printable
-from probing._internal import Bottleneck, Flow, Model
+from probing._internal import Bottleneck, Flow
+from probing._internal.core import Model
 from selection._sites import Atlas
 from selection._views import Branch, View, describe_rates, notes, views
 

@@ -15,7 +15,8 @@ from collections.abc import Collection, Iterable, Mapping
 from itertools import takewhile
 from typing import Literal, NamedTuple
 
-from probing._internal import SELF, Bottleneck, Flows, Model, common_end
+from probing._internal import SELF, Bottleneck, Flows, common_end
+from probing._internal.core import Model
 
 Hosts = frozenset[str]
 

@@ -17,21 +17,9 @@ from dataclasses import replace
 from _tightlink.errors import UsageError
 from _tightlink.text import printable
 from probing import Budget, Network
-from probing._internal import (
-    SELF,
-    UNLIMITED,
-    WHOLE,
-    By,
-    Cartouches,
-    Flow,
-    Model,
-    Path,
-    check_by,
-    check_count,
-    check_flow,
-    check_number,
-    treatment,
-)
+from probing._internal import SELF, By, Flow, Path, check_by, check_count, check_flow, check_number
+from probing._internal.core import WHOLE, Model, treatment
+from probing._internal.driver import UNLIMITED, Cartouches
 from selection._inquiry.best import PLACED, best_set, presumed_links
 from selection._inquiry.loop import Inquiry
 from selection._inquiry.whole import everything, throughputs

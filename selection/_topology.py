@@ -22,21 +22,8 @@ from typing import TYPE_CHECKING, Any
 from _tightlink.errors import UsageError
 from _tightlink.files import StrPath, read_bytes, write_atomically
 from _tightlink.text import printable
-from probing._internal import (
-    SELF,
-    Bottleneck,
-    By,
-    Fit,
-    Flow,
-    Model,
-    Path,
-    Round,
-    Sample,
-    check_by,
-    check_flow,
-    check_number,
-    write,
-)
+from probing._internal import SELF, Bottleneck, By, Flow, Path, check_by, check_flow, check_number
+from probing._internal.core import Fit, Model, Round, Sample, write
 from selection import _consistency, _format, _views
 from selection._changes import THRESHOLD, Comparison, Difference
 from selection._consistency import Contradiction

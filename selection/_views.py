@@ -10,7 +10,8 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 from _tightlink.text import format_rate, printable
-from probing._internal import SELF, Bottleneck, End, Flow, Model, Path, common_end
+from probing._internal import SELF, Bottleneck, End, Flow, Path, common_end
+from probing._internal.core import Model
 from selection._consistency import contradictions
 from selection._text import Row, draw_rows, list_names
 

@@ -19,6 +19,19 @@ FORBIDDEN = {
     "probing": {"networkx", "cryptography", "ssl", "h11"},
     "selection": {"socket", "cryptography", "ssl", "h11"},
 }
+#: Who may use each part of what `probing` shows its siblings.
+CALLERS = {
+    "probing._internal.core": ("selection.",),
+    "probing._internal.driver": (
+        "selection._inquiry",
+        "selection._map",
+        "selection._monitor",
+        "selection._planning",
+        "selection._survey",
+    ),
+    "probing._internal.transport": ("overlay._hosting", "overlay._network", "overlay._peer"),
+    "probing._internal.emulation": ("overlay.testbed", "tightlink._demo"),
+}
 #: `python -m overlay` is a released way to run the command.
 UPWARD = {("overlay.__main__", "tightlink._cli")}
 
@@ -62,7 +75,8 @@ def test_imports_go_down(floor):
 def test_a_lower_floor_is_used_by_its_public_names_or_its_internal_module(floor):
     below = FLOORS[1 : FLOORS.index(floor)]
     private = {(user, used) for user, used in imports(floor) if top(used) in below and "._" in used}
-    assert {(user, used) for user, used in private if used != f"{top(used)}._internal"} == set()
+    allowed = {(user, used) for user, used in private if user.startswith(CALLERS.get(used, ()))}
+    assert {(user, used) for user, used in private - allowed if used != f"{top(used)}._internal"} == set()
 
 
 @pytest.mark.parametrize("package", ["demos", "benchmarks"])
@@ -78,7 +92,7 @@ def test_there_is_no_import_circle():
 
 @pytest.mark.parametrize(
     "name",
-    ["tightlink", "overlay", "probing", "overlay._internal", "selection._internal", "probing._internal"],
+    ["tightlink", "overlay", "probing", "overlay._internal", "selection._internal"],
 )
 def test_names_that_load_late_are_those_that_type_checkers_see(name):
     module = importlib.import_module(name)

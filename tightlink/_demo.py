@@ -14,7 +14,8 @@ import trio
 
 from _tightlink.errors import PeerError
 from overlay.testbed import Link, Scenario, Testbed, TestbedError, open_testbed, scenarios, unavailable_reason
-from probing._internal import SELF, UNSTEADY, cores_stalled, is_stall_warning, with_throughput
+from probing._internal import SELF, is_stall_warning, with_throughput
+from probing._internal.emulation import UNSTEADY, cores_stalled
 from selection import Flow, Topology, map_hosts, pick_servers, pick_tree, plan_tree, survey
 
 _SAVED = "topology.json"

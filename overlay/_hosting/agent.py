@@ -49,7 +49,7 @@ from overlay._hosting.tcp_settings import TcpSettings
 from overlay._hosting.turns import MAX_HOLD_S
 from overlay._wire.connection import Refused
 from overlay._wire.frames import Message, ProtocolError
-from probing._internal import (
+from probing._internal.transport import (
     MAX_LOAD_S,
     MAX_ROUND_PACKETS,
     PROBE,

@@ -6,7 +6,7 @@ import trio
 
 from overlay._hosting.loads import Arrivals
 from overlay._hosting.turns import Turns
-from probing._internal import Pacer, Port
+from probing._internal.transport import Pacer, Port
 
 
 class Endpoint:

@@ -15,7 +15,7 @@ import trio
 
 from _tightlink.errors import PeerError
 from overlay._wire.address import Address
-from probing._internal import Port, SocketAddress
+from probing._internal.transport import Port, SocketAddress
 
 #: What the usual limit of 1,024 open files leaves after 640 members and 128 guests, with as many to spare.
 _HANDSHAKES = 128

@@ -45,7 +45,8 @@ from dataclasses import dataclass
 import trio
 
 from overlay._wire.frames import Message
-from probing._internal import IP_PER_PAYLOAD, MAX_LOAD_S
+from probing._internal import IP_PER_PAYLOAD
+from probing._internal.transport import MAX_LOAD_S
 
 #: Only Linux's `TCP_INFO` counts what was delivered out of order.
 SUPPORTED = sys.platform == "linux" and hasattr(os, "memfd_create")

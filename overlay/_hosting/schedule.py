@@ -14,7 +14,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from overlay._wire.frames import Message, ProtocolError
-from probing._internal import MAX_ROUND_PACKETS, MAX_ROUND_S, MIN_PACKET_BYTES, TOKEN_BYTES, Floats, Ints
+from probing._internal.transport import (
+    MAX_ROUND_PACKETS,
+    MAX_ROUND_S,
+    MIN_PACKET_BYTES,
+    TOKEN_BYTES,
+    Floats,
+    Ints,
+)
 
 #: Ethernet's MTU (RFC 894). Few paths across the Internet carry more.
 MAX_PACKET_BYTES = 1500

@@ -17,7 +17,8 @@ from overlay._network.host import Host
 from overlay._network.paths import OpenPath
 from overlay._wire.connection import Refused
 from overlay._wire.frames import Message, ProtocolError
-from probing._internal import MAX_LOAD_S, Flow, TcpLoad, TcpTrace
+from probing._internal import Flow
+from probing._internal.transport import MAX_LOAD_S, TcpLoad, TcpTrace
 
 #: No honest host's times lie further outside the round than this.
 _SLACK_S = 1.0

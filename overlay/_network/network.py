@@ -27,7 +27,8 @@ from overlay._network.turns import TurnTaker
 from overlay._node import Node
 from overlay._wire.connection import Refused
 from probing import Arrivals, HostError, PathEstimate, Route, Train
-from probing._internal import SELF, TcpLoad, TcpTrace
+from probing._internal import SELF
+from probing._internal.transport import TcpLoad, TcpTrace
 from selection import Path
 
 #: Well inside the time after which peers close an idle guest's connection.

@@ -34,7 +34,8 @@ from overlay._wire.address import Address
 from overlay._wire.connection import Refused
 from overlay._wire.frames import Message
 from probing import HostError, Route
-from probing._internal import SELF, TOKEN_BYTES, Flow
+from probing._internal import SELF, Flow
+from probing._internal.transport import TOKEN_BYTES
 
 #: The handshake has four exchanges of pings, and each may need its 3 s of retries.
 _DIAL_S = 12.0

@@ -21,7 +21,7 @@ import numpy as np
 
 from _tightlink.errors import TightlinkError
 from probing import CrossTraffic
-from probing._internal import TrafficSource
+from probing._internal.emulation import TrafficSource
 
 _AHEAD_S = 0.3  # how long this process may be kept waiting with no effect on the traffic
 #: The queues are topped up this often: several times within `_AHEAD_S`, and yet with few wake-ups.

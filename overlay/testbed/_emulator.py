@@ -16,7 +16,7 @@ from pathlib import Path
 from overlay.testbed._layout import EMULATOR, Layout
 from overlay.testbed._namespaces import Namespaces, TestbedError, last_line
 from probing import Link
-from probing._internal import (
+from probing._internal.emulation import (
     CODEL_INTERVAL_S,
     CODEL_TARGET_S,
     FRAME_WAIT_S,

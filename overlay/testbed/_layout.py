@@ -8,7 +8,7 @@ from typing import Literal
 from _tightlink.errors import UsageError
 from overlay.testbed._scenario import Scenario
 from probing import Link
-from probing._internal import check_link
+from probing._internal.emulation import check_link
 
 Family = Literal["ipv4", "ipv6", "dual"]
 

@@ -14,10 +14,10 @@ from probing._core.rounds import UNDATED, Round, Sample
 from probing._driver.plans import LongLoad, Trickle
 from probing._network import MIN_PACKET_BYTES, Route
 from probing._records import NEAR, Bottleneck, Flow, Flows, Path
+from probing._throughput.competing import FullLink, group_full_links, won_share_bps
 from probing._throughput.long_load import LoadPlan, Policer, send_long_loads, tell_policers_apart
 from probing._throughput.loss import LossCount
 from probing._throughput.policer import with_policer, with_short_queue
-from probing._throughput.competing import FullLink, group_full_links, won_share_bps
 from probing._throughput.trickle import packets_wanted, send_trickles, with_full_link, with_route
 
 #: A receiver reads some 80,000 packets a second from a dozen trickles of this many a second.

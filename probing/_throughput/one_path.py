@@ -20,6 +20,7 @@ from probing._delivery import Delivery, UnusableRound, read_delivery
 from probing._estimate import PathEstimate
 from probing._network import MIN_PACKET_BYTES, Arrivals, Bools, Network, Route, Train
 from probing._records import Flow, Path, usable_bps
+from probing._throughput.competing import LEAST_WATCH_S, FullLink
 from probing._throughput.long_load import LoadPlan, send_long_loads
 from probing._throughput.loss import LossCount, count_loss, unqueued
 from probing._throughput.policer import (
@@ -29,7 +30,6 @@ from probing._throughput.policer import (
     with_policer,
     with_short_queue,
 )
-from probing._throughput.competing import LEAST_WATCH_S, FullLink
 from probing._throughput.trickle import packets_wanted, send_trickles, with_full_link, with_loss, with_route
 
 #: Over a round trip this long, TCP is held back by a loss too rare for the method's own packets to show.

@@ -16,8 +16,8 @@ from probing._budget import Meter
 from probing._delivery import Delivery, UnusableRound, read_delivery
 from probing._network import MAX_ROUND_PACKETS, MIN_PACKET_BYTES, Arrivals, Bools, Route, Train
 from probing._records import Flow, Path, usable_bps
-from probing._throughput.loss import LossCount, count_loss
 from probing._throughput.competing import FullLink, find_full_link, won_share_bps
+from probing._throughput.loss import LossCount, count_loss
 from probing._throughput.tcp import harmless_loss, with_throughput
 
 #: A trickle takes this part of the room on a path. Framing makes small packets cost half as much again, and the room

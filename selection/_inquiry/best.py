@@ -14,21 +14,10 @@ import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 
-from probing._internal import (
-    MOST_SENTINELS,
-    NEAR,
-    SELF,
-    WHOLE,
-    Bottleneck,
-    By,
-    Flow,
-    Load,
-    Path,
-    Plan,
-    Transfer,
-    suspects,
-)
-from selection._inquiry.links import LINK_PACKETS, measure_links, loadable
+from probing._internal import NEAR, SELF, Bottleneck, By, Flow, Path
+from probing._internal.core import WHOLE, suspects
+from probing._internal.driver import MOST_SENTINELS, Load, Plan, Transfer
+from selection._inquiry.links import LINK_PACKETS, loadable, measure_links
 from selection._inquiry.loop import Inquiry, Question
 from selection._inquiry.paths import BOUNDLESS_BPS, FASTEST_AIM_BPS, bound, solo_load, solo_samples, takes_udp
 from selection._inquiry.tcp import confirming, first_trickle, hope_bps, lossy_bps

@@ -4,31 +4,17 @@ A link that no path fills alone shows only when enough of its flows run together
 link, and at the host itself, are loaded in groups that the link can carry, until every two have been in one group.
 A group that falls short has met a link that the fit does not know yet. `Cover` plans those groups.
 
-`measure_links` then measures each link that has been found. An overload with sentinels shows its members, and loads near the
-knee refine its rate if it is busy. Its capacity comes from the gaps between packets at a common receiver or, from one
-sender, from a cartouche. If neither reads it, the link has `lower_bound` set.
-
-Invariant: a group counts as covered after three tries, even if it still falls short, so the search ends.
+`measure_links` then takes each link that has been found. An overload with sentinels shows its members, and loads near
+the knee refine its rate if it is busy. Its capacity comes from the gaps between packets at a common receiver or, from
+one sender, from a cartouche. If neither reads it, the link has `lower_bound` set.
 """
 
 import math
 from collections.abc import Collection, Iterator, Sequence
 
-from probing._internal import (
-    MOST_SENTINELS,
-    NEAR,
-    WHOLE,
-    Bottleneck,
-    Branch,
-    Flow,
-    Flows,
-    Load,
-    Plan,
-    Round,
-    SharedCapacity,
-    load_bps,
-    room_bps,
-)
+from probing._internal import NEAR, Bottleneck, Flow, Flows
+from probing._internal.core import WHOLE, Branch, Round, load_bps, room_bps
+from probing._internal.driver import MOST_SENTINELS, Load, Plan, SharedCapacity
 from selection._inquiry.loop import Inquiry, Question
 from selection._inquiry.paths import DRAIN, NEAR_KNEE, OVERLOAD, alone_again, takes_udp
 

@@ -17,7 +17,9 @@ from dataclasses import replace
 import trio
 
 from probing import Budget, HostError, Network
-from probing._internal import UNLIMITED, By, Driver, Fit, Flow, Model, Path, Plan, Round, burst_bps, write
+from probing._internal import By, Flow, Path
+from probing._internal.core import Fit, Model, Round, burst_bps, write
+from probing._internal.driver import UNLIMITED, Driver, Plan
 from selection._topology import Topology
 
 #: It yields plans until it is settled. It is not resumed once the budget has run out.

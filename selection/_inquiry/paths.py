@@ -12,19 +12,9 @@ import math
 from collections.abc import Iterable, Sequence
 from itertools import islice
 
-from probing._internal import (
-    MOST_SENTINELS,
-    NEAR,
-    USUAL_PACKETS,
-    WHOLE,
-    Bursts,
-    Capacity,
-    Flow,
-    Load,
-    Sample,
-    Transfer,
-    load_bps,
-)
+from probing._internal import NEAR, Flow
+from probing._internal.core import WHOLE, Sample, load_bps
+from probing._internal.driver import MOST_SENTINELS, USUAL_PACKETS, Bursts, Capacity, Load, Transfer
 from selection._inquiry.loop import Inquiry, Question
 
 #: Enough for a queue that sentinels notice: a fifth of the load's length, 6 ms or more.
@@ -95,7 +85,9 @@ def solo_load(
     if last.shortfall < WHOLE / 2:
         if last.held or any(each.shortfall > WHOLE for each in seen) or last.offered_bps > FASTEST_UDP_BPS:
             return None
-        return Load({flow: 1.5 * last.offered_bps}, pick_sentinels(inquiry, [flow], sentinels), overload=DRAIN)
+        return Load(
+            {flow: 1.5 * last.offered_bps}, pick_sentinels(inquiry, [flow], sentinels), overload=DRAIN
+        )
     idle = last.delivered_bps > (1 - WHOLE) * (path.capacity_bps or 0.0) and last.shortfall < 2.5 * NEAR
     close = (path.available_high_bps or math.inf) < (1 + NEAR) * load_bps(path) and len(seen) > 1
     return None if idle or close else Load({flow: NEAR_KNEE * last.delivered_bps}, overload=OVERLOAD)

@@ -11,19 +11,9 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from probing._internal import (
-    BESIDE_COMPETING_TCP,
-    NEAR,
-    Flow,
-    LongLoad,
-    Path,
-    Plan,
-    Transfer,
-    Trickle,
-    burst_bps,
-    load_bps,
-    with_throughput,
-)
+from probing._internal import NEAR, Flow, Path, with_throughput
+from probing._internal.core import burst_bps, load_bps
+from probing._internal.driver import BESIDE_COMPETING_TCP, LongLoad, Plan, Transfer, Trickle
 from selection._inquiry.loop import Inquiry
 from selection._inquiry.paths import BOUNDLESS_BPS, FASTEST_UDP_BPS, solo_samples, takes_udp
 

@@ -12,8 +12,9 @@ import statistics
 from collections.abc import Collection, Sequence
 from itertools import combinations
 
-from probing._internal import UNLIMITED, Cartouches, Flow, Transfer, common_end
-from selection._inquiry.links import Cover, measure_links, loadable
+from probing._internal import Flow, common_end
+from probing._internal.driver import UNLIMITED, Cartouches, Transfer
+from selection._inquiry.links import Cover, loadable, measure_links
 from selection._inquiry.loop import Inquiry, Question
 from selection._inquiry.paths import bound, measure
 from selection._inquiry.tcp import MOST_FLOWS, confirming

@@ -14,7 +14,8 @@ from itertools import permutations
 
 from _tightlink.errors import UsageError
 from probing import Budget, Network, Route
-from probing._internal import NEAR, UNLIMITED, Bottleneck, By, Flow, Path, check_by, check_flow, check_number
+from probing._internal import NEAR, Bottleneck, By, Flow, Path, check_by, check_flow, check_number
+from probing._internal.driver import UNLIMITED
 from selection._map.chart import ROOM, Chart, Link
 from selection._map.question import Mapper
 from selection._map.rates import fell_short

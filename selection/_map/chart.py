@@ -17,7 +17,8 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from probing._internal import Bottleneck, End, Flow, Flows, Path, Round
+from probing._internal import Bottleneck, End, Flow, Flows, Path
+from probing._internal.core import Round
 from selection._changes import THRESHOLD
 from selection._sharing import Limits
 from selection._sites import Hosts, overlap

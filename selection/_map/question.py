@@ -20,7 +20,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from probing import Route
-from probing._internal import NEAR, USUAL_PACKETS, Bursts, Flow, Flows, Load, Round, Transfer
+from probing._internal import NEAR, Flow, Flows
+from probing._internal.core import Round
+from probing._internal.driver import USUAL_PACKETS, Bursts, Load, Transfer
 from selection._inquiry.paths import DRAIN, FASTEST_UDP_BPS, OVERLOAD, UNKNOWN_BPS
 from selection._map.chart import ROOM, Chart, Cut, Link, same_rate
 from selection._map.rates import Task, fell_short, fit_rates, refine_rate, total

@@ -10,7 +10,9 @@ from collections.abc import Generator, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
-from probing._internal import NEAR, WHOLE, Fit, Flow, Flows, Load, Path, Plan, Round, Sample, path_of
+from probing._internal import NEAR, Flow, Flows, Path
+from probing._internal.core import WHOLE, Fit, Round, Sample, path_of
+from probing._internal.driver import Load, Plan
 from selection._inquiry.paths import NEAR_KNEE, OVERLOAD
 from selection._map.chart import Link
 

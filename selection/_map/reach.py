@@ -16,7 +16,9 @@ from collections.abc import Mapping
 from itertools import product
 from typing import TypeGuard
 
-from probing._internal import MOST_SENTINELS, USUAL_PACKETS, Flow, Flows, Load, Round
+from probing._internal import Flow, Flows
+from probing._internal.core import Round
+from probing._internal.driver import MOST_SENTINELS, USUAL_PACKETS, Load
 from selection._inquiry.paths import DRAIN
 from selection._map.chart import Chart, Link, same_rate
 from selection._map.rates import Task, fell_short, scaled, total

@@ -14,7 +14,9 @@ from contextlib import suppress
 from itertools import islice
 
 from probing import Budget, Network
-from probing._internal import Bursts, Flow, Load, Plan, Round, Transfer
+from probing._internal import Flow
+from probing._internal.core import Round
+from probing._internal.driver import Bursts, Load, Plan, Transfer
 from selection._inquiry.loop import Inquiry, Question
 from selection._map.chart import Chart
 from selection._map.rates import Task

@@ -16,7 +16,8 @@ from contextlib import AbstractAsyncContextManager, asynccontextmanager
 import trio
 
 from probing import HostError, Network
-from probing._internal import NEAR, By, Flow, Path, load_bps
+from probing._internal import NEAR, By, Flow, Path
+from probing._internal.core import load_bps
 from selection._inquiry.loop import Question
 from selection._monitor.allowance import Allowance
 from selection._monitor.traffic import OwnTraffic

@@ -20,7 +20,8 @@ import trio
 from _tightlink.errors import UsageError
 from _tightlink.tasks import open_nursery
 from probing import Network
-from probing._internal import IP_PER_PAYLOAD, NEAR, SELF, By, Flow, Round, Sample, check_number
+from probing._internal import IP_PER_PAYLOAD, NEAR, SELF, By, Flow, check_number
+from probing._internal.core import Round, Sample
 from selection._inquiry.best import as_downloads
 from selection._monitor.allowance import Allowance
 from selection._monitor.background import Background, Visiting

@@ -11,7 +11,9 @@ from dataclasses import replace
 import trio
 
 from probing import Network
-from probing._internal import Flow, Load, Plan, Round, Sample
+from probing._internal import Flow
+from probing._internal.core import Round, Sample
+from probing._internal.driver import Load, Plan
 from selection._inquiry.loop import Inquiry
 from selection._monitor.traffic import OwnTraffic
 from selection._selector.beliefs import Beliefs

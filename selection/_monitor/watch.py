@@ -9,8 +9,10 @@ network.
 import math
 from collections.abc import Collection, Sequence
 
-from probing._internal import NEAR, USUAL_PACKETS, WHOLE, Flow, Load, Round, load_bps
-from selection._inquiry.links import measure_links, loadable
+from probing._internal import NEAR, Flow
+from probing._internal.core import WHOLE, Round, load_bps
+from probing._internal.driver import USUAL_PACKETS, Load
+from selection._inquiry.links import loadable, measure_links
 from selection._inquiry.loop import Inquiry, Question
 from selection._inquiry.paths import DRAIN, NEAR_KNEE, OVERLOAD, pick_sentinels
 from selection._inquiry.tcp import confirming

@@ -16,7 +16,8 @@ from string import Template
 from typing import Any
 
 from _tightlink.text import printable
-from probing._internal import Bottleneck, Flow, Model
+from probing._internal import Bottleneck, Flow
+from probing._internal.core import Model
 from selection._sharing import Limits
 from selection._sites import Atlas, Hosts
 from selection._views import describe_rates

@@ -9,7 +9,9 @@ import time
 from collections.abc import Iterable, Mapping
 
 from probing import Network
-from probing._internal import WHOLE, Flow, Load, Path, Round, Sample, burst_bps
+from probing._internal import Flow, Path
+from probing._internal.core import WHOLE, Round, Sample, burst_bps
+from probing._internal.driver import Load
 from selection._inquiry.links import measure_links
 from selection._inquiry.loop import Inquiry, Question
 from selection._inquiry.paths import DRAIN, FASTEST_UDP_BPS, bound, measure

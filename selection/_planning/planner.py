@@ -19,17 +19,8 @@ from dataclasses import dataclass, replace
 import trio
 
 from probing import Network
-from probing._internal import (
-    SELF,
-    WHOLE,
-    By,
-    Flow,
-    Path,
-    Sample,
-    check_by,
-    check_count,
-    check_number,
-)
+from probing._internal import SELF, By, Flow, Path, check_by, check_count, check_number
+from probing._internal.core import WHOLE, Sample
 from selection._planning.edges import Edges
 from selection._planning.sites import ASSUMED, Sites
 from selection._survey import FRESH_S, check_names

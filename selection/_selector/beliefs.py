@@ -15,21 +15,8 @@ from dataclasses import replace
 from itertools import islice
 
 from _tightlink.errors import UsageError
-from probing._internal import (
-    NEAR,
-    SELF,
-    Estimate,
-    Fit,
-    Flow,
-    Model,
-    Round,
-    common_end,
-    estimate,
-    host_of,
-    links_of,
-    path_of,
-    suspects,
-)
+from probing._internal import NEAR, SELF, Flow, common_end
+from probing._internal.core import Estimate, Fit, Model, Round, estimate, host_of, links_of, path_of, suspects
 from selection._selector.sources import Room, Site, Source
 from selection._selector.timing import Span
 from selection._topology import Topology

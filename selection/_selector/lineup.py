@@ -15,7 +15,8 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from itertools import islice
 
-from probing._internal import NEAR, SELF, STEADY_S, Bottleneck, Flow, Path, straddles, suspects
+from probing._internal import NEAR, SELF, Bottleneck, Flow, Path, straddles
+from probing._internal.core import STEADY_S, suspects
 from selection._selector.beliefs import Beliefs
 from selection._selector.requests import REVIEW_SHARE
 from selection._selector.sources import Room, Source

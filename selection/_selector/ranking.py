@@ -14,7 +14,7 @@ import math
 import random
 from itertools import pairwise
 
-from probing._internal import host_of
+from probing._internal.core import host_of
 from selection._selector.beliefs import Beliefs
 from selection._selector.sources import NEWEST, SITE_SHARES, Room, Source
 from selection._selector.timing import SLICE_S

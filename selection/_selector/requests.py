@@ -17,7 +17,8 @@ from heapq import nlargest
 from itertools import islice
 from typing import NamedTuple
 
-from probing._internal import NEAR, STEADY_S
+from probing._internal import NEAR
+from probing._internal.core import STEADY_S
 from selection._selector.beliefs import Beliefs
 from selection._selector.ranking import Ranking
 from selection._selector.sources import Source

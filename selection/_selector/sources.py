@@ -10,7 +10,8 @@ from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from probing._internal import STEADY_S, Estimate, Flow
+from probing._internal import Flow
+from probing._internal.core import STEADY_S, Estimate
 from selection._selector.timing import round_trips
 
 #: A source that fails is left alone for the first time, and twice as long after each further failure in a row, up to

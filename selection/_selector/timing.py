@@ -15,7 +15,8 @@ from bisect import bisect_left
 from collections import deque
 from typing import NamedTuple
 
-from probing._internal import IP_PER_PAYLOAD, Flow, Sample
+from probing._internal import IP_PER_PAYLOAD, Flow
+from probing._internal.core import Sample
 
 #: The shortest time over which sums of TCP rates were steady to 5% on the kernel testbed.
 SLICE_S = 0.25

@@ -7,8 +7,8 @@ from probing import Budget, Link, Simulator, TcpFlows, Train, measure_path
 from probing._delivery import read_delivery
 from probing._network import MIN_PACKET_BYTES, Arrivals
 from probing._records import Path
-from probing._throughput.loss import LossCount, count_loss
 from probing._throughput.competing import find_full_link, won_share_bps
+from probing._throughput.loss import LossCount, count_loss
 from probing._throughput.tcp import with_throughput
 
 

@@ -9,7 +9,7 @@ import pytest
 
 from overlay.testbed import Link, Scenario, scenarios
 from probing import Route
-from probing._internal import Round, Sample
+from probing._internal.core import Round, Sample
 from selection import Path, Topology, UsageError, map_hosts
 from selection._map.chart import Chart
 from selection._map.chart import Link as ChartLink

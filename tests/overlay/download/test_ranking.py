@@ -73,6 +73,8 @@ async def test_hundreds_of_mirrors_are_all_asked_over_few_connections(mirror):
     mirrors = [await mirror(data, count, Pipe(1e5 * (1 + n % 5))) for n in range(200)]
     topology = await survey_mirrors([each.url for each in mirrors], k=3)
     assert all(each.requests for each in mirrors)
-    assert max(open_at_once) <= 2 * steering.PINGS_AT_ONCE  # a server learns late that a connection has closed
+    assert (
+        max(open_at_once) <= 2 * steering.PINGS_AT_ONCE
+    )  # a server learns late that a connection has closed
     assert len(topology.paths) + len(topology.failures) == len(mirrors)
     assert pick_servers(topology, 3).predicted_bps > 0.7 * 3 * 8 * 5e5
