@@ -72,7 +72,7 @@ class Peer:
         Raises `PeerError` if the peer cannot be probed.
         """
         from overlay._network import open_network
-        from probing._internal.transport import QUICK, measure_within
+        from probing._internal.trains import QUICK, measure_within
 
         check_peers([peer])
         if direction not in ("down", "up"):

@@ -16,7 +16,7 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from _tightlink.errors import UsageError
@@ -79,7 +79,8 @@ def pick_servers(
     if not limits.flows:
         return ServerChoice([], 0.0, {}, False, f"No rate to {printable(client)} is known for any server.")
 
-    chosen = _choose(limits, k if k is None else min(int(k), len(limits.flows)))
+    count = k if k is None else min(int(k), len(limits.flows))
+    chosen = _choose(limits, count) if count is None else _choose_hopefully(limits, count)
     rates = dict(zip(chosen, limits.share(chosen), strict=True))
     chosen.sort(key=lambda server: (-rates[server], -limits.alone_bps[server], server))
     full = limits.full_links(rates)
@@ -108,6 +109,16 @@ def best_servers(topology: Topology, k: int | None, among: Iterable[str]) -> tup
     chosen = _choose(limits, k and min(k, len(limits.flows))) if limits.flows else []
     rates = dict(zip(chosen, limits.share(chosen), strict=True))
     return [limits.flows[s][0] for s in sorted(chosen, key=lambda s: -rates[s])], sum(rates.values())
+
+
+def _choose_hopefully(limits: Limits, k: int) -> list[int]:
+    """Of equally good sets, one that does best if the unsure links turn out not to be there."""
+    chosen = _choose(limits, k)
+    if all(link.sure for link in limits.links):
+        return chosen
+    crossed = [[link for link in links if limits.links[link].sure] for links in limits.crossed]
+    hopeful = _choose(replace(limits, crossed=crossed), k)
+    return hopeful if _total_bps(limits, hopeful) >= (1 - SAME) * _total_bps(limits, chosen) else chosen
 
 
 def _choose(limits: Limits, k: int | None) -> list[int]:

@@ -42,6 +42,7 @@ _CONNECTING_S = 2.0
 _CUT_SHORT = (
     "the survey ran out of budget before all paths had been loaded together; more links may be shared"
 )
+_UNCONFIRMED = "the survey ran out of budget before every path's throughput was confirmed; some may be lower"
 _UNDECIDED = "the survey ran out of budget while some unmeasured peers could still have improved the choice"
 
 
@@ -158,7 +159,8 @@ async def ask(
         )
         _keep_to_usual_time(inquiry, flows, 0.6 * inquiry.elapsed_s)
         warnings = [] if settled else [_CUT_SHORT]
-        await inquiry.answer(throughputs(inquiry, flows if by == "throughput" else []))
+        if not await inquiry.answer(throughputs(inquiry, flows if by == "throughput" else [])) and settled:
+            warnings.append(_UNCONFIRMED)
         model.paths.update(
             (f, replace(model.paths[f], method=PLACED)) for f in inquiry.alive(flows) if settled
         )

@@ -1,5 +1,6 @@
 import functools
 import os
+import signal
 from pathlib import Path
 
 import pytest
@@ -12,6 +13,12 @@ _NOT_QUICK = (_TESTS / "selection" / "test_page.py", _TESTS / "probing" / "test_
 
 def pytest_addoption(parser):
     parser.addoption("--quick", action="store_true", help="only the fast tests of probing and selection")
+
+
+def pytest_configure():
+    """A shell's background job starts with SIGINT ignored, and so would every program that the tests interrupt."""
+    if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def pytest_ignore_collect(collection_path, config):

@@ -29,7 +29,8 @@ CALLERS = {
         "selection._planning",
         "selection._survey",
     ),
-    "probing._internal.transport": ("overlay._hosting", "overlay._network", "overlay._peer"),
+    "probing._internal.transport": ("overlay._hosting", "overlay._network"),
+    "probing._internal.trains": ("overlay._hosting", "overlay._network", "overlay._peer"),
     "probing._internal.emulation": ("overlay.testbed", "tightlink._demo"),
 }
 #: `python -m overlay` is a released way to run the command.

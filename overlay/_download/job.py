@@ -212,6 +212,7 @@ class Job:
             return True
         if self._version.complete or (self._wanted.pieces and not checker.bad_pieces):
             return False  # fetching it again would bring the same bytes
+        self._report.refetching = True
         return await self._mend(transfer, checker.bad_pieces)
 
     async def _fill_while_hashing(self, transfer: Transfer) -> Checker | None:

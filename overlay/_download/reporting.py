@@ -37,6 +37,7 @@ class Report:
         #: As much as is known of the version that is being fetched.
         self.version = Sample(None, b"", None)
         self.warnings = warnings
+        self.refetching = False
         self._mirrors, self._partial, self._pilot = mirrors, partial, pilot
 
     def _problem(self, mirror: Mirror) -> tuple[str | None, bool]:
@@ -66,9 +67,8 @@ class Report:
         while True:
             past.append((trio.current_time(), [mirror.received_bytes for mirror in self._mirrors]))
             statuses = self._statuses(*past[0])
-            progress(
-                Progress(self.version.size_bytes, self._partial.done.size, self._pilot.in_trial, statuses)
-            )
+            sizes = self.version.size_bytes, self._partial.done.size
+            progress(Progress(*sizes, self._pilot.in_trial, statuses, refetching=self.refetching))
             await trio.sleep(REPORT_S)
 
     def result(self, path: Path, started_s: float, verified: bool) -> Download:

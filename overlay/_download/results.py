@@ -34,6 +34,8 @@ class Progress:
     mirrors: tuple[MirrorStatus, ...]
     #: None, except in `download_many`. There the size is None, and each status is that of a server.
     files_left: int | None = None
+    #: The file has failed its checksum, and parts of it are being fetched again.
+    refetching: bool = False
 
 
 @dataclass(frozen=True)

@@ -49,11 +49,9 @@ from overlay._hosting.tcp_settings import TcpSettings
 from overlay._hosting.turns import MAX_HOLD_S
 from overlay._wire.connection import Refused
 from overlay._wire.frames import Message, ProtocolError
-from probing._internal.transport import (
-    MAX_LOAD_S,
+from probing._internal.trains import (
     MAX_ROUND_PACKETS,
     PROBE,
-    TOKEN_BYTES,
     Channel,
     DiallingChannel,
     Header,
@@ -62,6 +60,7 @@ from probing._internal.transport import (
     pace,
     wait_for_trains,
 )
+from probing._internal.transport import MAX_LOAD_S, TOKEN_BYTES
 
 #: The wire format's. Random tickets of this size do not collide, and cannot be guessed.
 TICKET_BYTES = 16

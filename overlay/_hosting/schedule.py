@@ -14,14 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from overlay._wire.frames import Message, ProtocolError
-from probing._internal.transport import (
-    MAX_ROUND_PACKETS,
-    MAX_ROUND_S,
-    MIN_PACKET_BYTES,
-    TOKEN_BYTES,
-    Floats,
-    Ints,
-)
+from probing._internal.trains import MAX_ROUND_PACKETS, MAX_ROUND_S, MIN_PACKET_BYTES, Floats, Ints
+from probing._internal.transport import TOKEN_BYTES
 
 #: Ethernet's MTU (RFC 894). Few paths across the Internet carry more.
 MAX_PACKET_BYTES = 1500

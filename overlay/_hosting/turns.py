@@ -23,7 +23,7 @@ from contextlib import asynccontextmanager
 
 import trio
 
-from probing._internal.transport import MAX_ROUND_S
+from probing._internal.trains import MAX_ROUND_S
 
 #: The longest round, with time for it to start late and for its requests to travel.
 MAX_HOLD_S = MAX_ROUND_S + 4.0

@@ -14,7 +14,7 @@ from overlay._hosting.agent import MAX_COLLECTED_PACKETS
 from overlay._hosting.schedule import Schedule, unpack_times
 from overlay._wire.frames import Message, ProtocolError
 from probing import Arrivals, Train
-from probing._internal.transport import Floats, Ints
+from probing._internal.trains import Floats, Ints
 
 Flow = tuple[str, str]
 

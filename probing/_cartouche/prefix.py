@@ -28,7 +28,7 @@ SHARED_BUDGET = Budget(time_s=2.0, size_bytes=1_000_000)
 _FLOOR_MARKERS = 80
 #: A gap is this many times Corollary 1's limit, since markers near that limit are easily pushed together.
 _ABOVE_FLOOR = 1.5
-#: Kernel timers and timestamps are good to about 10 µs, which is 5% of this gap.
+#: An error of 10 µs in a timer or a timestamp is then 5% of a gap.
 _MIN_GAP_S = 200e-6
 #: Under interrupt moderation a gap spans this many periods, for an error of 7% at most.
 _TICKS_PER_GAP = 15

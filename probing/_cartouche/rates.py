@@ -17,7 +17,7 @@ from probing._delivery import UnusableRound, read_delivery, steady_rate
 from probing._gaps import two_sizes
 from probing._network import MIN_PACKET_BYTES, Arrivals
 
-#: Kernel timers and timestamps are good to about 5 µs, and gaps must agree to 4% to make a mode.
+#: Gaps must agree to 4% to make a mode, which then leaves 5 µs for the errors of timers and timestamps.
 _MIN_GAP_S = 130e-6
 #: A marker gap is this many times the least that Corollary 1 allows, which leaves room for cross traffic on the
 #: sentinel's own links.

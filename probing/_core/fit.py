@@ -319,10 +319,7 @@ class Fit:
             if self._was_filled_jointly(link):
                 continue
             if kind == ("udp" if record.capacity_bps or record.share_bps is None else "tcp"):
-                rate_bps = usable_bps(record) if not record.lower_bound or record.capacity_bps else None
-                link.stated = Statement(
-                    record.measured_at or 0.0, rate_bps, record.capacity_bps, record.method
-                )
+                link.stated = _statement(record)
                 self.limits.refit(link)
             elif not (link.levels.filled or link.levels.queued):
                 self.limits.remove(link)
@@ -335,6 +332,15 @@ class Fit:
     def _all_limits(self, flows: Iterable[Flow]) -> list[Limit]:
         owns = (self.limits.own(flow, kind) for flow in sorted(flows) for kind in ("udp", "tcp"))
         return [*filter(None, owns), *self.limits.links]
+
+
+def _statement(record: Bottleneck) -> Statement:
+    """What a saved link says. As for a path, its capacity stands in where no load has measured it."""
+    if record.lower_bound:
+        rate_bps = usable_bps(record) if record.capacity_bps else None
+    else:
+        rate_bps = record.rate_bps("available")
+    return Statement(record.measured_at or 0.0, rate_bps, record.capacity_bps, record.method)
 
 
 def _inherited(old: tuple[Limit, ...], flows: Flows) -> Statement | None:

@@ -208,7 +208,28 @@ def links_of(fit: Fit) -> list[Bottleneck]:
             and (len(link.flows) > 1 or link.flows in fit.known_links)
         ):
             pairs.setdefault(link.flows, {})[link.kind] = link
-    return [found for pair in pairs.values() if (found := _link(fit, pair.get("udp"), pair.get("tcp")))]
+    found: dict[Flows, Bottleneck] = {}
+    for pair in pairs.values():
+        if record := _link(fit, pair.get("udp"), pair.get("tcp")):
+            doubtful = pair.keys() == {"tcp"} and not pair["tcp"].stated
+            for each in _by_evidence(fit, record) if doubtful else [record]:
+                found.setdefault(each.flows, each)
+    return list(found.values())
+
+
+def _by_evidence(fit: Fit, link: Bottleneck) -> list[Bottleneck]:
+    """A link that TCP has shown. If some of its flows never ran beside another, only the rest surely share it.
+
+    The fit presumes that a link is the host's own line until a round shows otherwise.
+    """
+    shown = frozenset(
+        flow
+        for flow in link.flows
+        if any(len(link.flows.intersection(each.samples)) > 1 for each in fit.log.samples(flow, "tcp"))
+    )
+    if shown == link.flows or len(link.flows) < 2:
+        return [link]
+    return [replace(link, sure=False), *[replace(link, flows=shown)] * (len(shown) > 1)]
 
 
 def _is_hidden(fit: Fit, link: Limit) -> bool:

@@ -3,6 +3,9 @@
 There are far too many sets of flows to try them all. So each proposal is near one flow of that round: a new link with
 the flows whose rates or delays moved with its own, or one of the links around it with a flow more or less.
 
+A *limit* is a set of flows with a rate that they cannot exceed, and a link is a limit that flows share. *Kin* are flows
+with about the same round trip, and a *line* is a host's own link, which all of its flows cross.
+
 Invariant: nothing here changes the limits. `Limits.trial` decides whether a proposal stands, so a bad one costs only
 time, while a link that is never proposed is never found.
 """

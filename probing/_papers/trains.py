@@ -17,7 +17,7 @@ from probing._estimate import PathEstimate
 from probing._network import MAX_ROUND_PACKETS, MAX_ROUND_S, Arrivals, Floats, Network, Train
 from probing._stalls import find_stalls
 
-#: Pathload's mark of a train that overloaded the path.
+#: A train that loses this much has overloaded the path. Random loss is seldom above a few percent.
 _HEAVY_LOSS = 0.1
 #: A stall of this part of a train's length spoils it. That is half of IGI's tolerance.
 _STALL = 0.05

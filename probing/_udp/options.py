@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 LINUX = sys.platform == "linux"
 
-#: From Linux's asm-generic/socket.h. Python's socket module lacks these and the options below.
+#: From Linux's asm-generic/socket.h. Python 3.11's socket module lacks these and the options below.
 _SO_TIMESTAMPNS, _SO_MEMINFO = 35, 55
 #: From linux/in.h.
 _IP_PKTINFO, _IP_MTU_DISCOVER, _IP_RECVERR = 8, 10, 11

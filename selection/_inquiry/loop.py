@@ -1,7 +1,8 @@
 """The one loop: ask the question for plans, send them, fit the rounds, and ask again.
 
 Surveys, maps, the tree planner and the monitor differ only in what they want to know. Each gives its question to an
-`Inquiry`, which holds the driver, the fit and the model, and which alone waits for the network.
+`Inquiry`, which holds the driver, the fit and the model, and which alone waits for the network. The next round
+is chosen by the question: `best` or `whole` here, or one in `_map`, `_planning` or `_monitor`.
 
 Invariants:
 - After each step `model` is what the fit believes, so there is an answer whenever the loop stops.

@@ -221,3 +221,8 @@ def test_saved_links_keep_their_rates_without_the_rounds_that_found_them(paths_m
     fit = Fit(known)
     assert {link.flows: link.available_bps for link in links_of(fit)} == pytest.approx(links_bps, rel=0.05)
     assert {link.flows: link.rate_bps for link in fit.limits.links} == pytest.approx(links_bps, rel=0.05)
+
+
+def test_a_saved_link_with_only_a_capacity_limits_its_flows():
+    fit = Fit(Model([Path(*A, 40e6), Path(*B, 30e6)], [Bottleneck({A, B}, 50e6)]))
+    assert [link.rate_bps for link in fit.limits.links] == [pytest.approx(50e6)]

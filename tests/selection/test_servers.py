@@ -108,3 +108,15 @@ def test_too_many_overlapping_links_to_try_every_choice(seed):
 def test_bad_arguments(options):
     with pytest.raises(UsageError):
         pick_servers(star({"a": 1}), **options)
+
+
+@pytest.mark.parametrize(("alone", "each", "other"), [(10e6, 5e6, 6e6), (10e6, 5e6, 3e6), (8e6, 5e6, 6e6)])
+def test_a_pair_that_was_seen_to_collide_gives_way_to_one_that_was_never_tried(alone, each, other):
+    a, b, c = ((name, "self") for name in "abc")
+    seen = Topology()
+    for rates in ({a: alone}, {b: alone}, {c: other}, {a: each, b: each}):
+        seen.observe(rates)
+    assert not any(link.sure for link in seen.bottlenecks if c in link.flows)
+    assert seen.shared_bottleneck("a", "b").flows == {a, b}
+    assert "c" in pick_servers(seen, 2).chosen
+    assert "c" in pick_servers(Topology.loads(seen.dumps()), 2).chosen

@@ -124,6 +124,14 @@ async def test_a_budget_is_kept_and_running_out_is_told(budget, k):
     assert (await survey(network, peers, k=k)).warnings == []
 
 
+async def test_running_out_before_the_throughputs_is_told():
+    scenario = scenarios.random_tree(1, 4)
+    peers = scenario.hosts[1:]
+    links_only = await survey(scenario.simulator(me="hub"), peers, by="available", max_bytes=1e9)
+    cut_short = await survey(scenario.simulator(me="hub"), peers, max_bytes=1.1 * links_only.probe_bytes)
+    assert ["throughput" in warning for warning in cut_short.warnings] == [True]
+
+
 async def test_fresh_knowledge_costs_nothing():
     network = nested().simulator(7)
     known = await survey(network, list("abcde"))

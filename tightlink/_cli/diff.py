@@ -32,6 +32,8 @@ async def run(args: argparse.Namespace) -> int:
             print_json({"changes": [change.to_dict() for change in changes]})
         elif changes:
             print_text("\n".join(map(str, changes)))
+        else:
+            say("nothing has changed")
     except FileError as error:
         say(error)
         return 2

@@ -55,11 +55,9 @@ def _bars() -> Iterator[_Show]:
 
 
 def _stage(progress: "Progress") -> str:
-    return (
-        "trying mirrors" * progress.in_trial
-        if progress.files_left is None
-        else f"{progress.files_left:,} files left"
-    )
+    if progress.files_left is not None:
+        return f"{progress.files_left:,} files left"
+    return "checksum failed" if progress.refetching else "trying mirrors" * progress.in_trial
 
 
 def _lines() -> _Show:

@@ -20,6 +20,8 @@ DETAILS = """
 Standard input needs --name, and is first read into a temporary file. Without
 --overwrite, a receiver that has a different file of the same name refuses.
 With --max-children, this host also feeds any receiver that has nobody else.
+A map from --load knows hosts by address, so it is no help for one that moved.
+--save leaves its file alone if the transfer showed no path's rate.
 """
 EXAMPLE = """
 tightlink send --key-file overlay.key image.iso

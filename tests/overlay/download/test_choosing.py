@@ -50,7 +50,7 @@ def saved(mirrors, rates_bps):
     return Topology([Path(f"{m.origin}/other", "self", r) for m, r in zip(mirrors, rates_bps, strict=True)])
 
 
-async def test_a_saved_topology_replaces_the_trial(mirror, out):
+async def test_a_saved_topology_replaces_the_trial(mirror, out, virtual_time):
     mirrors = [await mirror(content(3_000_000), pipe=Pipe(2e7)) for _ in range(3)]
     known = saved(mirrors, [50e6, 40e6, 20e6])
     known.add_bottleneck(Bottleneck(frozenset(known.flows[:2]), 50e6))

@@ -260,6 +260,12 @@ def known_rates(urls):
     return Topology(Path(url, "self", available_bps=1e7 / n) for n, url in enumerate(urls, 1))
 
 
+async def test_the_progress_says_when_a_failed_checksum_sends_it_back(mirror, out, virtual_time):
+    mirrors, said = [await mirror(DATA, pipe=Pipe(len(DATA) / 2)) for _ in range(2)], []
+    await fail(mirrors, out, "sha256 is", sha256="0" * 64, progress=lambda each: said.append(each.refetching))
+    assert said == sorted(said) and set(said) == {False, True}
+
+
 async def test_a_wrong_checksum_leaves_nothing(mirror, out):
     await fail([await mirror(DATA), await mirror(DATA)], out, f"sha256 is {SHA256}", sha256="0" * 64)
     assert not os.listdir(out.parent)

@@ -136,12 +136,12 @@ async def test_version_1_still_resumes_and_a_newer_one_is_left_alone(mirror, out
     assert out.read_bytes() == data
 
 
-async def test_a_second_download_to_one_name_is_refused(mirror, out):
+async def test_a_second_download_to_one_name_is_refused(mirror, out, virtual_time):
     first, second = await mirror(DATA, pipe=Pipe(8e6)), await mirror(content(len(DATA), 1))
+    begun = trio.Event()
     async with trio.open_nursery() as nursery:
-        nursery.start_soon(download, [first.url], out)
-        while not first.sent_bytes:  # noqa: ASYNC110
-            await trio.sleep(0.005)
+        nursery.start_soon(lambda: download([first.url], out, progress=lambda _: begun.set()))
+        await begun.wait()
         with pytest.raises(FileError, match="another transfer"):
             await download([second.url], out, overwrite=True)
     assert out.read_bytes() == DATA
