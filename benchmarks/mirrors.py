@@ -208,7 +208,7 @@ if __name__ == "__main__":
     parser.add_argument(
         "--seconds", type=float, default=5.0, help="that the file would take at the full rate"
     )
-    parser.add_argument("--many-runs", type=int, default=5, help="random networks for many files")
+    parser.add_argument("--many-runs", type=int, default=3, help="random networks for many files")
     parser.add_argument("--loopback-megabytes", type=int, default=1000)
     parser.add_argument("--nginx", default="/usr/sbin/nginx")
     parser.add_argument("--aria2", default="aria2c")

@@ -229,7 +229,8 @@ def _by_evidence(fit: Fit, link: Bottleneck) -> list[Bottleneck]:
     )
     if shown == link.flows or len(link.flows) < 2:
         return [link]
-    return [replace(link, sure=False), *[replace(link, flows=shown)] * (len(shown) > 1)]
+    presumed = replace(link, sure=False)
+    return [presumed, replace(link, flows=shown)] if len(shown) > 1 else [presumed]
 
 
 def _is_hidden(fit: Fit, link: Limit) -> bool:

@@ -226,3 +226,14 @@ def test_saved_links_keep_their_rates_without_the_rounds_that_found_them(paths_m
 def test_a_saved_link_with_only_a_capacity_limits_its_flows():
     fit = Fit(Model([Path(*A, 40e6), Path(*B, 30e6)], [Bottleneck({A, B}, 50e6)]))
     assert [link.rate_bps for link in fit.limits.links] == [pytest.approx(50e6)]
+
+
+def test_a_link_is_unsure_once_the_log_has_lost_the_round_that_showed_it():
+    fit, _ = fitted(tcp(a=10), tcp(b=10), tcp(a=5, b=5))
+    assert [link.sure for link in links_of(fit)] == [True]
+    for number in range(ROUNDS_A_FLOW):
+        for name in "ab":  # each beside a new stranger, so that no round is a repeat
+            beside = {f"x{number}": Sample(1.0, background=True)}
+            fit.add(round_of("tcp", **{name: Sample(10e6)}, **beside))
+            fit.refit()
+    assert [link.sure for link in links_of(fit)] == [False]
